@@ -1,0 +1,143 @@
+"""The compiled pieces of `Auto`. Each is compiled on its first use, and only then."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxnc.bridge.cross_fit import magnitude_of
+from jaxnc.bridge.divergences import harmonic_divergence, pooled_weights
+from jaxnc.bridge.estimate import bridge_sides
+from jaxnc.bridge.folds import Side, role_edges, split_folds, split_roles
+from jaxnc.bridge.warps import ratios_at_draws, ratios_at_proposal
+from jaxnc.core.autocorrelation import autocorrelation_time
+from jaxnc.core.chains import Chains
+from jaxnc.core.density import Density
+from jaxnc.core.results import Evidence
+from jaxnc.proposals import Gaussian, Product, Proposal, Whitened
+from jaxnc.proposals import fit_product, select_gaussian, select_mixture
+from jaxnc.proposals.gaussian_fit import diagonal_fit
+from jaxnc.proposals.selection import held_out_score
+
+NUM_FOLDS = 3
+# Above this much dependence, in nats for each dimension, a product of margins cannot compete.
+_MAX_DEPENDENCE = 0.25
+_MIN_PILOT_OVERLAP = 5.0
+
+
+class Sizes(NamedTuple):
+    """Reference draws come in blocks of `NUM_FOLDS` × `block`, up to `max_blocks` of them."""
+
+    block: int
+    max_blocks: int
+
+
+class Reference(NamedTuple):
+    """A buffer of log ratios at reference draws, of which `num_blocks` blocks are filled."""
+
+    log_ratios: Float[Array, "folds capacity"]
+    num_blocks: Array
+    num_nan: Array
+
+
+@eqx.filter_jit
+def gaussian_candidate(chains: Chains) -> tuple[Gaussian, Array]:
+    """The best Gaussian, and whether the coordinates are close enough to independent."""
+    fit, validation, _ = split_roles(chains)
+    (points, _, scores), unseen = fit.pooled(), validation.pooled()[0]
+    gaussian = select_gaussian(points, scores, unseen)
+    dependence = held_out_score(gaussian, unseen) - held_out_score(diagonal_fit(points), unseen)
+    return gaussian, dependence < _MAX_DEPENDENCE * points.shape[1]
+
+
+@eqx.filter_jit
+def mixture_candidate(key: PRNGKeyArray, chains: Chains) -> Whitened:
+    """The best Student-t mixture."""
+    fit, validation, _ = split_roles(chains)
+    return select_mixture(key, fit.pooled()[0], validation.pooled()[0])
+
+
+@eqx.filter_jit
+def product_candidate(chains: Chains) -> Product:
+    """The product of one-dimensional mixtures."""
+    return fit_product(split_roles(chains)[0].pooled()[0])
+
+
+@eqx.filter_jit
+def unseen_ratios(
+    density: Density, proposal: Proposal, centre: Array | None, chains: Chains
+) -> tuple[Array, Array]:
+    """log(q/g) at all the draws that the fit did not see, and the count of NaN."""
+    return ratios_at_draws(density, proposal, chains.between(role_edges(chains)[0], None), centre)
+
+
+@eqx.filter_jit
+def empty_reference(density: Density, sizes: Sizes) -> Reference:
+    """A buffer with nothing in it."""
+    zero = jnp.zeros((), jnp.int32)
+    return Reference(jnp.zeros((NUM_FOLDS, sizes.block * sizes.max_blocks), density.dtype), zero, zero)
+
+
+@eqx.filter_jit
+def fill(
+    key: PRNGKeyArray,
+    density: Density,
+    proposal: Proposal,
+    centre: Array | None,
+    reference: Reference,
+    num_blocks: Array,
+    sizes: Sizes,
+) -> Reference:
+    """Draw from the proposal until `num_blocks` blocks are filled."""
+
+    def add_block(index: Array, reference: Reference) -> Reference:
+        values, num_nan = ratios_at_proposal(
+            jax.random.fold_in(key, index), density, proposal, NUM_FOLDS * sizes.block, centre
+        )
+        log_ratios = jax.lax.dynamic_update_slice_in_dim(
+            reference.log_ratios, values.reshape(NUM_FOLDS, -1), index * sizes.block, axis=1
+        )
+        return Reference(log_ratios, index + 1, reference.num_nan + num_nan)
+
+    return jax.lax.fori_loop(reference.num_blocks, num_blocks, add_block, reference)
+
+
+@eqx.filter_jit
+def forecast(
+    ratios: Array, pilot: Reference, chains: Chains, sizes: Sizes, stderr: float
+) -> tuple[Array, Array]:
+    """From the choosing draws and one pilot block: the misfit, and the blocks that give `stderr`.
+
+    The misfit is the Kullback–Leibler divergence plus log Z. If no number of blocks will do, the
+    answer is one more than fit in the buffer.
+    """
+    fitting, choosing = role_edges(chains)
+    target = ratios[:, : choosing - fitting]
+    weights = pooled_weights(target, pilot.log_ratios[:, : sizes.block])
+    time = autocorrelation_time(chains.log_densities[:, :choosing])
+    num_target = ratios[:, choosing - fitting :].size / time
+    blocks = jnp.arange(1, sizes.max_blocks + 1, dtype=jnp.int32)
+    num_reference = (blocks * NUM_FOLDS * sizes.block).astype(ratios.dtype)
+    shares = num_target / (num_target + num_reference)
+    divergence = jax.vmap(lambda share: harmonic_divergence(weights, share))(shares)
+    # Equation 7 of Wang and Meng.
+    variances = (1 / num_target + 1 / num_reference) * divergence / jnp.maximum(1 - divergence, 0)
+    seen = jnp.sum(weights[0][target.size :]) * target.size >= _MIN_PILOT_OVERLAP
+    enough = seen & (variances <= stderr**2)
+    needed = jnp.min(jnp.where(enough, blocks, sizes.max_blocks + 1))
+    return jnp.nan_to_num(jnp.mean(target), nan=jnp.inf), needed
+
+
+@eqx.filter_jit
+def bridge_held_out(ratios: Array, reference: Reference, chains: Chains, sizes: Sizes) -> Evidence:
+    """Bridge the draws that took no part in fitting or choosing."""
+    fitting, choosing = role_edges(chains)
+    target = ratios[:, choosing - fitting :]
+    filled = jnp.arange(reference.log_ratios.shape[1]) < reference.num_blocks * sizes.block
+    return bridge_sides(
+        Side.of_chains(split_folds(target, NUM_FOLDS), target.shape[1]),
+        Side.independent(reference.log_ratios, filled),
+        magnitude_of(chains),
+    )

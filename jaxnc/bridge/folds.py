@@ -1,0 +1,95 @@
+"""Cross-fitting: contiguous blocks of each chain, each bridged with a fit to the block before."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxnc.core.autocorrelation import autocorrelation_time
+from jaxnc.core.chains import Chains
+
+
+def _blocks(length: int, num_folds: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices of shape (folds, block), and which of them are not padding."""
+    if length < 2 * num_folds:
+        raise ValueError(
+            f"Chains of {length} draws cannot be cut into {num_folds} folds. Use longer chains "
+            "or fewer folds."
+        )
+    edges = -(-length * np.arange(num_folds + 1) // num_folds)
+    index = edges[:-1, None] + np.arange(edges[1])
+    real = index < edges[1:, None]
+    return np.where(real, index, index - 1), real
+
+
+def split_folds(values: Array, num_folds: int) -> Array:
+    """(chains, draws, ...) as (folds, chains, block, ...); short blocks repeat their last draw."""
+    index, _ = _blocks(values.shape[1], num_folds)
+    return jnp.moveaxis(values[:, index], 1, 0)
+
+
+def fold_pairs(chains: Chains, num_folds: int) -> tuple[Chains, Chains]:
+    """For each fold along a new leading axis, the draws to fit on and the draws to bridge."""
+    folds = jax.tree.map(lambda x: split_folds(x, num_folds), chains)
+    return jax.tree.map(lambda x: jnp.roll(x, 1, axis=0), folds), folds
+
+
+class Side(NamedTuple):
+    """Values at the draws of one density, by fold.
+
+    `length` is that of the chains the folds were cut from, or None for independent draws.
+    """
+
+    values: Float[Array, "folds chains block"]
+    mask: Bool[ArrayLike, "#folds #chains block"]
+    length: int | None
+
+    @classmethod
+    def of_chains(cls, folded: Array, length: int) -> "Side":
+        """Values computed on the output of `split_folds`."""
+        return cls(folded, _blocks(length, len(folded))[1][:, None], length)
+
+    @classmethod
+    def independent(cls, values: Float[Array, "folds n"], mask: ArrayLike | None = None) -> "Side":
+        """Independent draws; `mask` marks the filled part of a buffer."""
+        mask = np.ones(values.shape[1], bool) if mask is None else mask
+        return cls(values[:, None], jnp.reshape(mask, (1, 1, -1)), None)
+
+    @property
+    def counts(self) -> Float[Array, " folds"]:
+        """The number of draws in each fold."""
+        per_chain = jnp.sum(jnp.asarray(self.mask), axis=(1, 2), dtype=self.values.dtype)
+        return jnp.broadcast_to(per_chain * self.values.shape[1], self.values.shape[:1])
+
+    def with_values(self, values: Array) -> "Side":
+        """Other values at the same draws, zero at the padding."""
+        return self._replace(values=jnp.where(self.mask, values, 0.0))
+
+    def fold_means(self) -> Float[Array, " folds"]:
+        """The mean of each fold."""
+        return jnp.sum(self.values, axis=(1, 2), where=self.mask) / self.counts
+
+    def correlation_time(self) -> Float[Array, ""]:
+        """τ of the values in their original order, about the mean of each fold."""
+        if self.length is None:
+            return jnp.ones((), self.values.dtype)
+        centred = jnp.moveaxis(self.values - self.fold_means()[:, None, None], 0, 1)
+        real = np.flatnonzero(_blocks(self.length, len(self.values))[1])
+        return autocorrelation_time(centred.reshape(len(centred), -1)[:, real])
+
+
+def role_edges(chains: Chains) -> tuple[int, int]:
+    """Where each chain's draws for fitting end, and where those for choosing end."""
+    num_chains, length = chains.log_densities.shape
+    # A tenth of the draws choose among fits; with few draws that must be more, up to a fifth.
+    choosing = max(length // 10, min(length // 5, -(-64 // num_chains)))
+    fitting = (length - choosing) // 2
+    return fitting, fitting + choosing
+
+
+def split_roles(chains: Chains) -> tuple[Chains, Chains, Chains]:
+    """Draws to fit on, draws to choose among the fits, and draws that only the bridge sees."""
+    fitting, choosing = role_edges(chains)
+    return chains.between(0, fitting), chains.between(fitting, choosing), chains.between(choosing, None)

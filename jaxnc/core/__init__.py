@@ -1,0 +1,1 @@
+"""What every method shares: targets, draws, results, batching and autocorrelation."""

@@ -1,0 +1,60 @@
+"""What one evaluation of a function costs, read from its trace."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+# Costs that a trace does not show, in units of elementwise operations.
+_CALLBACK_WORK = 20_000
+_UNKNOWN_TRIP_COUNT = 20
+_MATMUL_SPEEDUP = 8
+
+
+class Cost(NamedTuple):
+    """The largest array and the total arithmetic of one call, both in elements."""
+
+    footprint: int
+    work: int
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _walk(jaxpr: Any, varying: set[Any]) -> Cost:
+    """Cost of the equations that depend on `varying`; the rest is shared between points."""
+    footprint = work = 0
+    for equation in jaxpr.eqns:
+        inputs = [v for v in equation.invars if not hasattr(v, "val")]
+        if not any(variable in varying for variable in inputs):
+            continue
+        varying.update(equation.outvars)
+        name, size = equation.primitive.name, max(map(_size, equation.outvars), default=0)
+        footprint, work = max(footprint, size), work + size
+        if name == "dot_general":
+            axes = equation.params["dimension_numbers"][0][0]
+            depth = math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
+            work += size * depth // _MATMUL_SPEEDUP
+        elif name in ("cholesky", "lu", "eigh", "svd", "qr"):
+            work += int(size**1.5)
+        elif "callback" in name:
+            work += _CALLBACK_WORK
+        trips = equation.params.get("length", _UNKNOWN_TRIP_COUNT if name == "while" else 1)
+        for inner in jaxprs_in_params(equation.params):
+            cost = _walk(inner, set(inner.invars))
+            footprint, work = max(footprint, cost.footprint), work + trips * cost.work
+    return Cost(footprint, work)
+
+
+def measure(function: Callable[[Any], Any], point: jax.ShapeDtypeStruct) -> tuple[Cost, bool]:
+    """The cost of a scalar function of one array, and whether JAX can differentiate it."""
+    traced = jax.make_jaxpr(function)(point)
+    cost = _walk(traced.jaxpr, set(traced.jaxpr.invars))
+    try:
+        jax.eval_shape(jax.grad(lambda x: jax.extend.core.jaxpr_as_fun(traced)(x)[0]), point)
+    except (ValueError, TypeError, NotImplementedError):
+        return cost, False
+    return cost, True

@@ -1,0 +1,59 @@
+"""The interfaces that methods implement."""
+
+import abc
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from jaxnc.core.chains import Chains
+from jaxnc.core.density import Density
+from jaxnc.core.results import Evidence, Ratio
+from jaxnc.core.samples import Samples
+
+
+class Method(eqx.Module):
+    """What the verbs need to know about a method before they convert its input."""
+
+    @property
+    def draws(self) -> str:
+        """Whether draws are "required", "optional" or "unused"."""
+        return "required"
+
+    @property
+    def uses_scores(self) -> bool:
+        """Whether `Chains.scores` should hold the gradients at the draws."""
+        return False
+
+    @property
+    def accepts_discrete(self) -> bool:
+        """Whether points may hold integers."""
+        return False
+
+
+class EvidenceMethod(Method):
+    """A way to estimate one normalising constant. Subclass it to add your own."""
+
+    @abc.abstractmethod
+    def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
+        """Estimate log Z. It must be traceable; decorate it with `equinox.filter_jit`."""
+
+
+class RatioMethod(Method):
+    """A way to estimate a ratio without estimating its two constants."""
+
+    @abc.abstractmethod
+    def estimate_ratio(
+        self,
+        key: PRNGKeyArray,
+        densities: tuple[Density, Density],
+        chains: tuple[Chains, Chains] | None,
+    ) -> Ratio:
+        """Estimate log(Z0/Z1)."""
+
+
+class Sampler(Method):
+    """A way to draw from a target."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, density: Density, num_draws: int) -> Samples:
+        """Return `num_draws` draws in all, in the model's own space."""

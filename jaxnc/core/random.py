@@ -1,0 +1,78 @@
+"""Random numbers for kernels.
+
+Kernels run on Philox keys. On the CPU, XLA fuses Philox with the arithmetic around it, while the
+default Threefry becomes a loop of its own that dominates a small MCMC step.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, PRNGKeyArray
+
+_KERNEL_IMPL = "philox4x32"
+_LARGEST_DIRECT_DF = 32
+
+
+def check_key(key: Any) -> None:
+    """Raise unless `key` is a single JAX random key, typed or raw."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not (typed and shape == ()) and not (not typed and shape == (2,) and dtype == jnp.uint32):
+        raise TypeError(
+            f"The first argument must be one JAX random key, not {type(key).__name__}"
+            f"{'' if shape is None else f' of shape {shape}'}. Pass jax.random.key(0); for many "
+            "keys use jaxnc.replicate or jax.vmap."
+        )
+
+
+def _rewrap(key: PRNGKeyArray, impl: str) -> PRNGKeyArray:
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.wrap_key_data(words, impl=impl)
+
+
+def kernel_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """The same key, for the generator that kernels use."""
+    return _rewrap(key, _KERNEL_IMPL)
+
+
+def user_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key for users' code: some JAX samplers accept only Threefry."""
+    return _rewrap(key, "threefry2x32")
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Standard normal draws with float32 resolution.
+
+    They cost less than half of float64 draws, and the tail that they lack has mass 1e-7.
+    """
+    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Uniform draws strictly inside (0, 1), so that their logarithms are finite."""
+    bits = jax.random.bits(key, shape, jnp.uint32)
+    if jnp.dtype(dtype) == jnp.float32:
+        return ((bits >> 9).astype(dtype) + 0.5) * 2.0**-23
+    return (bits.astype(dtype) + 0.5) * 2.0**-32
+
+
+def chi_square(key: PRNGKeyArray, df: float, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Chi-square draws; small whole `df` avoid the slow rejection sampler."""
+    if df == int(df) and df <= _LARGEST_DIRECT_DF:
+        return jnp.sum(normal(key, (int(df), *shape), dtype) ** 2, axis=0)
+    return jax.random.chisquare(key, df, shape, dtype)
+
+
+def categorical(uniforms: Array, weights: Array) -> Array:
+    """Invert the distribution whose unnormalised `weights` lie along the last axis."""
+    cumulative = jnp.cumsum(weights, axis=-1)
+    thresholds = uniforms * cumulative[..., -1]
+    if weights.ndim == 1 and weights.size > 64:
+        index = jnp.searchsorted(cumulative, thresholds)
+    else:
+        index = jnp.sum(cumulative < thresholds[..., None], axis=-1)
+    return jnp.minimum(index, weights.shape[-1] - 1).astype(jnp.int32)

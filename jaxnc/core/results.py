@@ -1,0 +1,182 @@
+"""What the verbs return."""
+
+import dataclasses
+import html
+import warnings
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxnc.core.control import is_traced
+from jaxnc.core.extras import require
+from jaxnc.core.status import ReliabilityWarning, Status
+
+DICT_FORMAT_VERSION = 1
+
+AnyResult = TypeVar("AnyResult", bound="Result")
+
+
+def count(value: ArrayLike) -> Int[Array, ""]:
+    """An evaluation count in the widest integer type that is switched on."""
+    largest = jnp.iinfo(jnp.result_type(int)).max // 128 * 127
+    return jnp.minimum(jnp.asarray(value, float), float(largest)).astype(int)
+
+
+def with_error(value: ArrayLike, stderr: ArrayLike) -> str:
+    """`value ± stderr`, to two significant digits of the error."""
+    error = float(np.asarray(stderr))
+    digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 8)) if 0 < error < np.inf else 4
+    return f"{float(np.asarray(value)):.{digits}f} ± {error:.{digits}f}"
+
+
+class Result(eqx.Module):
+    """The base of every result.
+
+    Attributes:
+        status: The reasons for any doubt, with remedies.
+        diagnostics: Arrays by name; each method documents its own.
+        notes: Remarks that hold for every replicate.
+    """
+
+    status: Status = eqx.field(kw_only=True)
+    diagnostics: dict[str, Any] = eqx.field(kw_only=True, default_factory=dict)
+    notes: tuple[str, ...] = eqx.field(kw_only=True, static=True, default=())
+
+    # The attributes that `to_dict` and `to_frame` export.
+    _exported: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """False where `status` gives a reason not to trust the result."""
+        return self.status.ok
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python numbers, strings, lists and dicts, ready for JSON."""
+        content = {name: getattr(self, name) for name in self._exported}
+        content |= {"ok": self.ok, "status": self.status.code, "diagnostics": self.diagnostics}
+        return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), content) | {
+            "flags": [flag.name for flag in self.status.flags],
+            "notes": list(self.notes),
+            "format_version": DICT_FORMAT_VERSION,
+        }
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each replicate and a column for each scalar."""
+        return require("pandas", "frames").DataFrame(self._columns())
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = {name: getattr(self, name) for name in self._exported}
+        columns |= {"ok": self.ok, "status": self.status.code}
+        columns |= {k: v for k, v in self.diagnostics.items() if k not in columns}
+        batch = self.status.code.shape
+        return {
+            name: np.ravel(value)
+            for name, value in columns.items()
+            if (eqx.is_array(value) or isinstance(value, str)) and np.shape(value) == batch
+        }
+
+    def _headline(self) -> str:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.status.code):
+            return eqx.tree_pformat(self)
+        lines = [self._headline()]
+        if not np.all(self.ok) and self.ok.ndim == 0:
+            lines.append("NOT RELIABLE")
+        if self.status.flags:
+            lines += [f"  {line}" for line in str(self.status).splitlines()]
+        return "\n".join(lines + [f"  {note}" for note in self.notes])
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(str(self))}</pre>'
+
+
+class Estimate(Result):
+    """A result that is one number with an error bar.
+
+    Attributes:
+        stderr: The standard error, rounding included.
+        num_evaluations: Evaluations of the target; one with its gradient counts once.
+    """
+
+    stderr: Float[Array, "*batch"] = eqx.field(kw_only=True)
+    num_evaluations: Int[Array, "*batch"] = eqx.field(kw_only=True, converter=count)
+    method_names: tuple[str, ...] = eqx.field(kw_only=True, static=True, default=("custom",))
+    method_index: Int[Array, "*batch"] = eqx.field(
+        kw_only=True, default_factory=lambda: jnp.zeros((), jnp.int32)
+    )
+
+    _label: ClassVar[str]
+
+    @property
+    def value(self) -> Float[Array, "*batch"]:
+        """The estimate, whatever this kind of result calls it."""
+        return getattr(self, self._exported[0])
+
+    @property
+    def method(self) -> Any:
+        """The name of the method that gave the estimate; an array of names for a batch."""
+        names = np.asarray(self.method_names)[np.asarray(self.method_index)]
+        return names if names.ndim else str(names)
+
+    def _headline(self) -> str:
+        values, errors = np.asarray(self.value), np.asarray(self.stderr)
+        methods = ", ".join(np.unique(self.method))
+        cost = f"{methods}; {np.mean(np.asarray(self.num_evaluations)):,.0f} evaluations"
+        if values.ndim == 0:
+            return f"{self._label} = {with_error(values, errors)}  ({cost})"
+        finite = np.isfinite(values)
+        text = f"{self._label}: {values.size} estimates, {np.count_nonzero(self.ok)} ok"
+        if not finite.all():
+            text += f", {np.count_nonzero(~finite)} not finite"
+        if finite.any():
+            text += (
+                f"; mean {values[finite].mean():.4f}, spread {values[finite].std():.2g}, "
+                f"median stderr {np.median(errors[finite]):.2g}"
+            )
+        return f"{text}  ({cost} each)"
+
+
+class Evidence(Estimate):
+    """A log normalising constant.
+
+    Attributes:
+        log_z: The estimate of log Z.
+    """
+
+    log_z: Float[Array, "*batch"]
+
+    _label: ClassVar[str] = "log Z"
+    _exported: ClassVar[tuple[str, ...]] = ("log_z", "stderr", "num_evaluations", "method")
+
+
+class Ratio(Estimate):
+    """A log ratio of two normalising constants.
+
+    Attributes:
+        log_ratio: The estimate of log(Z0/Z1).
+    """
+
+    log_ratio: Float[Array, "*batch"]
+
+    _label: ClassVar[str] = "log(Z0/Z1)"
+    _exported: ClassVar[tuple[str, ...]] = ("log_ratio", "stderr", "num_evaluations", "method")
+
+
+def with_flags(result: AnyResult, status: Status) -> AnyResult:
+    """`result`, with the flags of `status` added to its own."""
+    return dataclasses.replace(result, status=result.status | status)
+
+
+def warn_if_unreliable(result: Result) -> None:
+    """Issue one `ReliabilityWarning`, aimed at the caller of the verb, if `ok` is known false."""
+    if not is_traced(result) and not np.all(jax.device_get(result.status).ok):
+        warnings.warn(str(result), ReliabilityWarning, stacklevel=3)

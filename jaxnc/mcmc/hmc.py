@@ -1,0 +1,118 @@
+"""Hamiltonian Monte Carlo, and the choice of a default move."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxnc.core import random
+from jaxnc.core.density import Density
+from jaxnc.core.options import check_count, option
+from jaxnc.mcmc.moves import Move, MoveInfo, RandomWalk, accept
+from jaxnc.mcmc.paths import Parts, Path, Walkers, is_illegal
+from jaxnc.mcmc.tuning import Tuning
+
+# A quarter period of a standard Gaussian gives an independent draw.
+_TRAJECTORY_LENGTH = 1.6
+_DIVERGENCE = 50.0
+# Up to here a random walk mixes as well for each evaluation, and its evaluations are cheaper.
+_MAX_RANDOM_WALK_DIM = 3
+
+
+class _Flight(NamedTuple):
+    position: Array
+    momentum: Array
+    parts: Parts
+    energy: Array
+    is_nan: Array
+
+
+class HMC(Move):
+    """Hamiltonian Monte Carlo with a jittered step size.
+
+    Args:
+        num_leapfrog: Steps in a trajectory. By default, enough to cross the fitted scale.
+        max_leapfrog: The most steps that the default may take.
+    """
+
+    num_leapfrog: int | None = option(None)
+    max_leapfrog: int = option(24)
+
+    target_acceptance: ClassVar[float | None] = 0.75
+    max_step_size: ClassVar[float] = 2.0
+
+    def __check_init__(self) -> None:
+        check_count("num_leapfrog", self.num_leapfrog, optional=True)
+        check_count("max_leapfrog", self.max_leapfrog)
+
+    def initial_step_size(self, dim: int) -> float:
+        return dim**-0.25
+
+    def prepare(self, key: PRNGKeyArray, density: Density) -> "HMC":
+        if not density.differentiable:
+            raise ValueError("HMC needs a gradient, and this target has none. Use RandomWalk().")
+        return self
+
+    def step(
+        self, key: PRNGKeyArray, path: Path, walkers: Walkers, level: ArrayLike, tuning: Tuning
+    ) -> tuple[Walkers, MoveInfo]:
+        momentum_key, jitter_key, accept_key = jax.random.split(key, 3)
+        batch, dtype = walkers.position.shape[:-1], walkers.position.dtype
+        jitter = 0.4 + 1.0 * random.uniform(jitter_key, batch, dtype)
+        size = (tuning.step_size * jitter)[..., None]
+        wanted = jnp.minimum(_TRAJECTORY_LENGTH / tuning.step_size, self.max_leapfrog)
+        num_steps = self.num_leapfrog or jnp.ceil(jnp.nan_to_num(jnp.mean(wanted))).astype(int)
+
+        def log_density(position: Array, level: Array) -> tuple[Array, Parts]:
+            parts = path.parts(position)
+            return path.log_density(parts, level), parts
+
+        def energy(parts: Parts, momentum: Array) -> Array:
+            return 0.5 * jnp.sum(momentum**2, axis=-1) - path.log_density(parts, level)
+
+        momentum = random.normal(momentum_key, walkers.position.shape, dtype)
+        initial_energy = energy(walkers.parts, momentum)
+
+        # Pass 0 only takes the first gradient, so that the target is compiled once.
+        def leapfrog(index: Array, flight: _Flight) -> _Flight:
+            drift = jnp.where(index > 0, size * tuning.stretch(flight.momentum), 0.0)
+            position = flight.position + drift
+            gradient, parts = path.map(
+                jax.grad(log_density, has_aux=True), position, jnp.asarray(level)
+            )
+            gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+            share = jnp.where((index == 0) | (index == num_steps), 0.5, 1.0)
+            momentum = flight.momentum + share * size * tuning.stretch(gradient, transpose=True)
+            # A diverging trajectory overflows on any model; that NaN is not the model's fault.
+            calm = flight.energy - initial_energy < _DIVERGENCE
+            is_nan = flight.is_nan | (is_illegal(parts) & calm)
+            return _Flight(position, momentum, parts, energy(parts, momentum), is_nan)
+
+        start = _Flight(
+            walkers.position, momentum, walkers.parts, initial_energy, jnp.zeros(batch, bool)
+        )
+        end = jax.lax.fori_loop(0, num_steps + 1, leapfrog, start)
+        log_ratio = jnp.where(is_illegal(end.parts), -jnp.inf, initial_energy - end.energy)
+        walkers, probability = accept(
+            accept_key, log_ratio, Walkers(end.position, end.parts), walkers
+        )
+        is_nan = end.is_nan & is_illegal(end.parts)
+        return walkers, MoveInfo(probability, is_nan, end.position, num_steps + 1)
+
+
+def check_move(move: object) -> None:
+    """Raise unless `move` is a `Move` or None."""
+    if move is not None and not isinstance(move, Move):
+        raise TypeError(
+            f"move must be a jaxnc.mcmc.Move, not {type(move).__name__}. Wrap a proposal function "
+            "in jaxnc.mcmc.Metropolis, or a whole kernel in jaxnc.mcmc.Kernel."
+        )
+
+
+def choose_move(key: PRNGKeyArray, move: Move | None, density: Density) -> Move:
+    """The user's move, or else HMC where gradients pay and a random walk where they do not."""
+    if move is None:
+        smooth = density.differentiable and density.dim > _MAX_RANDOM_WALK_DIM
+        move = HMC() if smooth else RandomWalk()
+    return move.prepare(key, density)

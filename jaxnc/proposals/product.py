@@ -1,0 +1,72 @@
+"""A product of one-dimensional Student-t mixtures, for heavy-tailed or multimodal margins."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxnc.core import random
+from jaxnc.core.batching import chunk_size_for, map_in_chunks
+from jaxnc.proposals import em_starts
+from jaxnc.proposals.base import Proposal
+from jaxnc.proposals.em_steps import Components, run_em
+
+_DF_CHOICES = (1.0, 3.0, 15.0)
+# A coordinate's fit has a dozen parameters, so more draws than this add little.
+_ENOUGH_DRAWS = 3000
+
+
+class Product(Proposal):
+    """Independent coordinates, each a mixture of Student t's with its own degrees of freedom."""
+
+    weights: Float[Array, "dim k"]
+    means: Float[Array, "dim k"]
+    scales: Float[Array, "dim k"]
+    df: Float[Array, " dim"]
+
+    def log_prob(self, points: Float[Array, "n dim"]) -> Float[Array, " n"]:
+        df = self.df[:, None, None]
+        constants = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * jnp.log(df * jnp.pi)
+        constants += jnp.log(self.weights / self.scales)[:, :, None]
+
+        def total(chunk: Array) -> Array:
+            whitened = (chunk.T[:, None] - self.means[:, :, None]) / self.scales[:, :, None]
+            logs = constants - (df + 1) / 2 * jnp.log(1 + whitened**2 / df)
+            return jnp.sum(jax.nn.logsumexp(logs, axis=1), axis=0)
+
+        return map_in_chunks(total, points, chunk_size_for(self.means.size))
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count dim"]:
+        pick, radius, angle = random.uniform(key, (3, count, len(self.df)), self.means.dtype)
+        labels = random.categorical(pick, self.weights)
+        # One coordinate of a bivariate t, whose radius has a closed-form quantile function.
+        student = jnp.sqrt(self.df * jnp.expm1(-2 / self.df * jnp.log(radius)))
+        student *= jnp.cos(2 * jnp.pi * angle)
+        coordinates = jnp.arange(len(self.df))
+        return self.means[coordinates, labels] + self.scales[coordinates, labels] * student
+
+
+def fit_product(points: Float[Array, "n dim"], num_components: int = 4) -> Product:
+    """Fit each coordinate by EM, choosing its degrees of freedom by likelihood."""
+    points = em_starts.thin(points, _ENOUGH_DRAWS)
+    centre, spread = em_starts.robust_frame(points)
+    choices = jnp.array(_DF_CHOICES, points.dtype)
+
+    def fit_coordinate(column: Array) -> tuple[Components, Array]:
+        ordered = jnp.sort(em_starts.thin(column))
+        ranks = (2 * jnp.arange(num_components) + 1) * len(ordered) // (2 * num_components)
+        start = Components.start(jnp.ones(num_components), ordered[ranks, None], 0.05, False)
+
+        def fit(df: Array) -> tuple[Components, Array, Array]:
+            return run_em(
+                column[:, None], start, df=df, penalty=0.01, max_iterations=40,
+                absolute_tolerance=1e-4,
+            )  # fmt: skip
+
+        components, log_likelihoods, _ = jax.lax.map(fit, choices)
+        best = jnp.argmax(jnp.nan_to_num(log_likelihoods, nan=-jnp.inf))
+        return jax.tree.map(lambda x: x[best], components), choices[best]
+
+    fits, df = jax.lax.map(fit_coordinate, ((points - centre) / spread).T)
+    means = centre[:, None] + spread[:, None] * fits.means[:, :, 0]
+    return Product(fits.weights, means, spread[:, None] * jnp.sqrt(fits.covariances[:, :, 0]), df)

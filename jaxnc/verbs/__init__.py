@@ -1,0 +1,1 @@
+"""The verbs: they check input and hand it to a method."""

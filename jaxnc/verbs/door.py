@@ -1,0 +1,91 @@
+"""What every verb does before and after its method runs."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxnc.core.chains import Admission, Chains, admit_draws, admit_target
+from jaxnc.core.density import Density
+from jaxnc.core.methods import Method
+from jaxnc.core.results import AnyResult, Estimate, count
+from jaxnc.core.status import Flag, Status
+from jaxnc.core.target import as_target
+
+_AMPLE_DRAWS_PER_DIM = 10
+
+
+def check_method(method: Any, kinds: Any, verb: str, example: str) -> None:
+    """Raise unless `method` is an instance of one of `kinds`."""
+    if isinstance(method, type):
+        raise TypeError(f"Pass an instance of the method: method={method.__name__}().")
+    if not isinstance(method, kinds):
+        raise TypeError(
+            f"{verb} cannot use {method if isinstance(method, str) else type(method).__name__!r} "
+            f"as its method. Pass a method object, such as jaxnc.{example}()."
+        )
+
+
+def admit(
+    key: PRNGKeyArray, target: Any, draws: Any, num_chains: int, method: Method
+) -> tuple[PRNGKeyArray, Density, Chains | None, Admission]:
+    """Convert a target and any draws for `method`, or raise if they do not suit it."""
+    model, name = as_target(target).model, type(method).__name__
+    chains = None
+    if draws is None:
+        if method.draws == "required":
+            raise ValueError(
+                f"{name} needs draws from the target. Pass them, get them from jaxnc.sample, or "
+                "leave out method."
+            )
+        if num_chains != 1:
+            raise ValueError("num_chains describes draws, and there are none. Leave it out.")
+        key, density, admission = admit_target(key, model)
+    elif method.draws == "unused":
+        raise ValueError(f"{name} does its own sampling and would ignore the draws. Leave them out.")
+    else:
+        key, density, chains, admission = admit_draws(
+            key, model, draws, num_chains, method.uses_scores
+        )
+    if density.discrete and not method.accepts_discrete:
+        raise ValueError(
+            f"The points hold integers, which {name} cannot move. For a continuous target, pass "
+            "floats. For a discrete one, give ParallelTempering or Multicanonical a move of your "
+            "own, such as move=jaxnc.mcmc.Metropolis(propose)."
+        )
+    return key, density, chains, admission
+
+
+def notes_on(density: Density, chains: Chains | None) -> tuple[str, ...]:
+    """Remarks on the input that hold whatever its values are."""
+    if chains is None or chains.size > density.dim:
+        return density.model.conditions
+    return (
+        *density.model.conditions,
+        f"There are only {chains.size} draws for {density.dim} dimensions. A target far from "
+        f"Gaussian needs at least {_AMPLE_DRAWS_PER_DIM * density.dim} draws.",
+    )
+
+
+@eqx.filter_jit
+def conclude(
+    result: AnyResult, admission: Admission, notes: tuple[str, ...], conditional: bool
+) -> AnyResult:
+    """Merge what the door found into a method's result. Invalid input leaves only NaN."""
+    invalid = admission.status.has(Flag.INVALID_INPUT)
+    status = result.status | admission.status | Status.of({Flag.CONDITIONAL: conditional})
+    blank = lambda x: jnp.where(invalid, jnp.nan, x) if eqx.is_inexact_array(x) else x
+    blanked = (result._exported[0], "stderr") if isinstance(result, Estimate) else ("draws",)
+    changes: dict[str, Any] = {name: jax.tree.map(blank, getattr(result, name)) for name in blanked}
+    cost: Any = result.num_evaluations  # type: ignore[attr-defined]
+    changes["num_evaluations"] = count(cost.astype(float) + admission.num_evaluations)
+    return dataclasses.replace(
+        result,
+        status=Status(jnp.where(invalid, int(Flag.INVALID_INPUT), status.code)),
+        diagnostics=admission.diagnostics | result.diagnostics,
+        notes=(*result.notes, *notes),
+        **changes,
+    )

@@ -1,0 +1,52 @@
+"""One normalising constant."""
+
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxnc.auto import Auto
+from jaxnc.core.black_box import surface_host_errors
+from jaxnc.core.methods import EvidenceMethod
+from jaxnc.core.random import check_key
+from jaxnc.core.results import Evidence, warn_if_unreliable
+from jaxnc.verbs.door import admit, check_method, conclude, notes_on
+
+
+def evidence(
+    key: PRNGKeyArray,
+    target: Any,
+    draws: Any = None,
+    *,
+    method: EvidenceMethod | None = None,
+    num_chains: int = 1,
+) -> Evidence:
+    """Estimate the log normalising constant of `target`, with a standard error.
+
+    Draws that missed a mode entirely give the constant of the modes that they found, and nothing
+    in those draws can show it. If that may be so, pass no draws.
+
+    Args:
+        key: A JAX random key.
+        target: A `Target`, or a log density function.
+        draws: Draws from the target in its own, constrained space: a PyTree with one leading
+            axis, a NumPyro `MCMC`, a `Samples` or ArviZ data. Without them, jaxnc samples.
+        method: By default `Auto()`.
+        num_chains: How many chains lie end to end in `draws`, if they do not say so themselves.
+
+    Example:
+        >>> draws = jax.random.normal(jax.random.key(0), (2000, 2))
+        >>> result = evidence(jax.random.key(1), lambda x: -0.5 * jnp.sum(x**2), draws)
+        >>> round(float(result.log_z), 2)  # log 2π
+        1.84
+    """
+    check_key(key)
+    method = Auto() if method is None else method
+    check_method(method, EvidenceMethod, "evidence", "WarpIII")
+    with surface_host_errors():
+        key, density, chains, admission = admit(key, target, draws, num_chains, method)
+        result = method.estimate(key, density, chains)
+        result = conclude(
+            result, admission, notes_on(density, chains), bool(density.model.conditions)
+        )
+        warn_if_unreliable(result)
+    return result

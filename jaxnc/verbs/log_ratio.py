@@ -1,0 +1,101 @@
+"""The ratio of two normalising constants."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxnc.auto import Auto
+from jaxnc.core.black_box import surface_host_errors
+from jaxnc.core.chains import Admission
+from jaxnc.core.methods import EvidenceMethod, RatioMethod
+from jaxnc.core.random import check_key
+from jaxnc.core.results import Evidence, Ratio, warn_if_unreliable
+from jaxnc.verbs.door import admit, check_method, conclude, notes_on
+
+
+def _numbered(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    return {f"{name}{i}": value for i, each in enumerate((first, second)) for name, value in each.items()}
+
+
+@eqx.filter_jit
+def _difference(first: Evidence, second: Evidence) -> Ratio:
+    parts = [each.diagnostics | {"log_z": each.log_z, "stderr": each.stderr} for each in (first, second)]
+    return Ratio(
+        first.log_z - second.log_z,
+        stderr=jnp.hypot(first.stderr, second.stderr),
+        num_evaluations=first.num_evaluations.astype(float) + second.num_evaluations,
+        status=first.status | second.status,
+        diagnostics=_numbered(*parts),
+        method_names=tuple(
+            a if a == b else f"{a} over {b}" for a in first.method_names for b in second.method_names
+        ),
+        method_index=first.method_index * len(second.method_names) + second.method_index,
+    )
+
+
+def log_ratio(
+    key: PRNGKeyArray,
+    target0: Any,
+    target1: Any,
+    draws0: Any = None,
+    draws1: Any = None,
+    *,
+    method: EvidenceMethod | RatioMethod | None = None,
+    num_chains: int = 1,
+) -> Ratio:
+    """Estimate log(Z0/Z1), with a standard error.
+
+    An evidence method, such as the default, estimates the two constants separately. That works
+    however little the targets overlap, for targets of different dimension, and with draws for
+    one target only. `DirectBridge`, `Saris` and `RatioImportance` estimate the ratio directly.
+
+    Args:
+        key: A JAX random key.
+        target0: The numerator: a `Target`, or a log density function.
+        target1: The denominator.
+        draws0: Draws from `target0`, in any form that `evidence` takes.
+        draws1: Draws from `target1`, independent of `draws0`.
+        method: By default `Auto()`.
+        num_chains: How many chains lie end to end in each set of draws.
+    """
+    check_key(key)
+    method = Auto() if method is None else method
+    check_method(method, EvidenceMethod | RatioMethod, "log_ratio", "DirectBridge")
+    if isinstance(method, RatioMethod) and (draws0 is None) != (draws1 is None):
+        raise ValueError(
+            f"{type(method).__name__} takes draws from both targets or from neither. Leave out "
+            "method to use draws from one."
+        )
+    with surface_host_errors():
+        keys, densities, chains, admissions = zip(
+            *(
+                admit(key, target, draws, 1 if draws is None and other is not None else num_chains, method)
+                for key, target, draws, other in zip(
+                    jax.random.split(key), (target0, target1), (draws0, draws1), (draws1, draws0), strict=True
+                )
+            ),
+            strict=True,
+        )
+        if isinstance(method, RatioMethod):
+            if densities[0].dtype != densities[1].dtype:
+                raise ValueError(
+                    f"The targets work in {densities[0].dtype} and {densities[1].dtype}. Give "
+                    "their draws or starting points one type."
+                )
+            result = method.estimate_ratio(keys[0], densities, None if draws0 is None else chains)
+        else:
+            result = _difference(*map(method.estimate, keys, densities, chains))
+        admission = Admission(
+            admissions[0].status | admissions[1].status,
+            _numbered(admissions[0].diagnostics, admissions[1].diagnostics),
+            admissions[0].num_evaluations + admissions[1].num_evaluations,
+        )
+        notes = tuple(
+            f"target{i}: {note}" for i in range(2) for note in notes_on(densities[i], chains[i])
+        )
+        result = conclude(result, admission, notes, any(d.model.conditions for d in densities))
+        warn_if_unreliable(result)
+    return result

@@ -1,0 +1,36 @@
+"""Draws from a target."""
+
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxnc.core.black_box import surface_host_errors
+from jaxnc.core.methods import Sampler
+from jaxnc.core.options import check_count
+from jaxnc.core.random import check_key
+from jaxnc.core.results import warn_if_unreliable
+from jaxnc.core.samples import Samples
+from jaxnc.tempering import ParallelTempering
+from jaxnc.verbs.door import admit, check_method, conclude
+
+
+def sample(
+    key: PRNGKeyArray, target: Any, *, num_draws: int, method: Sampler | None = None
+) -> Samples:
+    """Draw from a target that may have many modes. `evidence` accepts the result as its draws.
+
+    Args:
+        key: A JAX random key.
+        target: A `Target` with a prior or an `init`.
+        num_draws: The number of draws in all the chains together.
+        method: By default `ParallelTempering()`.
+    """
+    check_key(key)
+    check_count("num_draws", num_draws)
+    method = ParallelTempering() if method is None else method
+    check_method(method, Sampler, "sample", "ParallelTempering")
+    with surface_host_errors():
+        key, density, _, admission = admit(key, target, None, 1, method)
+        result = conclude(method.sample(key, density, num_draws), admission, (), False)
+        warn_if_unreliable(result)
+    return result
