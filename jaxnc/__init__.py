@@ -25,3 +25,12 @@ from jaxnc.verbs.evidence import evidence
 from jaxnc.verbs.log_ratio import log_ratio
 
 __version__ = "0.1.0"
+from jaxnc import tempering
+from jaxnc.tempering import ParallelTempering, SteppingStone, WarpUSampler
+from jaxnc.verbs.sample import sample
+from jaxnc import multicanonical
+from jaxnc.multicanonical import AnnealedImportance, Multicanonical, PriorMonteCarlo
+from jaxnc import saris
+from jaxnc.saris import RatioImportance, Saris
+from jaxnc import tilting
+from jaxnc.tilting import Tilt, tilt, tilted_bootstrap

@@ -1,36 +1,63 @@
 """The default method."""
 
+import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from jaxnc.auto.search import search
+from jaxnc.auto.without_draws import temper_and_bridge
 from jaxnc.bridge.annealed import default_budget
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
-from jaxnc.core.options import check_count, check_positive, option
+from jaxnc.core.options import check_count, check_positive, option, refuse_ignored
 from jaxnc.core.results import Evidence
+from jaxnc.tempering import ParallelTempering
 
 
 class Auto(EvidenceMethod):
     """Try cheap proposals first, then spend more until the error is small enough.
 
+    The first 45% of each chain fits a Gaussian and, if that will not do, a Student-t mixture and
+    a product of margins. The next 10% chooses among them. The rest is bridged to the winner, with
+    more reference draws and then two-way annealing as needed. `result.method` names the route.
+
+    Without draws it first runs parallel tempering, and checks the bridge against that run's
+    stepping-stone estimate.
+
     Args:
         target_stderr: The standard error to reach.
-        max_evaluations: The budget.
+        max_evaluations: The budget. By default 30 million, and less for a costly target. One pass
+            over the draws, or one short tempering run, is made even if it exceeds the budget.
+        sampler: How to temper when there are no draws. A discrete target needs its `move`.
     """
 
     target_stderr: float = option(0.01)
     max_evaluations: int | None = option(None)
+    sampler: ParallelTempering | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_positive("target_stderr", self.target_stderr)
         check_count("max_evaluations", self.max_evaluations, optional=True)
+        if not isinstance(self.sampler, ParallelTempering | None):
+            raise TypeError("sampler must be a ParallelTempering. Pass other samplers' draws.")
+
+    @property
+    def draws(self) -> str:
+        return "optional"
 
     @property
     def uses_scores(self) -> bool:
         return True
 
+    @property
+    def accepts_discrete(self) -> bool:
+        return self.sampler is not None and self.sampler.accepts_discrete
+
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
-        assert chains is not None
         budget = self.max_evaluations or default_budget(density)
+        if chains is None:
+            # The bridge corrects the weights of the modes, so jumps would only add compile time.
+            sampler = self.sampler or ParallelTempering(jumps=False)
+            return temper_and_bridge(key, density, sampler, self.target_stderr, budget)
+        refuse_ignored(self, ("sampler",), "when there are draws")
         return search(key, density, chains, self.target_stderr, budget - chains.size)

@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.auto import stages
 from jaxnc.bridge.annealed import SAFETY_FACTOR, AnnealedBridge
-from jaxnc.bridge.folds import role_edges, split_roles
+from jaxnc.bridge.folds import NUM_FOLDS, role_edges, split_roles
 from jaxnc.core.chains import Chains
 from jaxnc.core.control import computed_if, is_traced, repeat_while, when
 from jaxnc.core.density import Density
@@ -157,12 +157,12 @@ def search(
     num_fit, dim = num_chains * role_edges(chains)[0], density.dim
     mirror = budget >= 2 * chains.size
     mirror_cost = mirror * (chains.size - num_fit)
-    affordable = (budget - mirror_cost) // ((1 + mirror) * stages.NUM_FOLDS)
+    affordable = (budget - mirror_cost) // ((1 + mirror) * NUM_FOLDS)
     block = int(np.clip(affordable // 16, _MIN_BLOCK, max(_BLOCK, chains.size // 6)))
     # Keep half of a large budget for annealing.
     share = affordable // 2 if budget >= 2 * _MIN_ANNEALING_BUDGET else affordable
     sizes = stages.Sizes(block, int(np.clip(share // block - 3, 1, _MAX_BLOCKS)))
-    block_cost = stages.NUM_FOLDS * block
+    block_cost = NUM_FOLDS * block
     empty = stages.empty_reference(density, sizes)
 
     def centre_of(proposal: Proposal) -> Array | None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxnc.bridge.cross_fit import magnitude_of
 from jaxnc.bridge.divergences import harmonic_divergence, pooled_weights
 from jaxnc.bridge.estimate import bridge_sides
-from jaxnc.bridge.folds import Side, role_edges, split_folds, split_roles
+from jaxnc.bridge.folds import NUM_FOLDS, Side, role_edges, split_folds, split_roles
 from jaxnc.bridge.warps import ratios_at_draws, ratios_at_proposal
 from jaxnc.core.autocorrelation import autocorrelation_time
 from jaxnc.core.chains import Chains
@@ -21,7 +21,6 @@ from jaxnc.proposals import fit_product, select_gaussian, select_mixture
 from jaxnc.proposals.gaussian_fit import diagonal_fit
 from jaxnc.proposals.selection import held_out_score
 
-NUM_FOLDS = 3
 # Above this much dependence, in nats for each dimension, a product of margins cannot compete.
 _MAX_DEPENDENCE = 0.25
 _MIN_PILOT_OVERLAP = 5.0

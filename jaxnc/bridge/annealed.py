@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxnc.bridge.cross_fit import magnitude_of
-from jaxnc.bridge.estimate import bridge_sides, credit
-from jaxnc.bridge.folds import Side, split_folds, split_roles
+from jaxnc.bridge.estimate import bridge_sides
+from jaxnc.bridge.folds import NUM_FOLDS, Side, split_folds, split_roles
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_count, check_positive, option, refuse_ignored
-from jaxnc.core.results import Evidence, with_flags
+from jaxnc.core.results import credit, Evidence, with_flags
 from jaxnc.core.status import Flag, Status
 from jaxnc.mcmc import HMC, Move, RandomWalk, TemperedPath
 from jaxnc.mcmc.annealing import NUM_STAGES, Annealed, Schedule, anneal, retune
@@ -69,7 +69,7 @@ class AnnealedBridge(EvidenceMethod):
         target_stderr: The standard error to aim for.
         max_evaluations: The budget. By default 30 million, and less for a costly target.
         num_steps: The number of temperatures, in place of a choice from the two limits above.
-        num_paths: Annealing paths in each direction.
+        num_paths: Annealing paths in each direction, rounded down to a multiple of three.
         move: By default HMC, or a random walk if the target has no gradient.
         proposal: Where to anneal from. By default, a Gaussian fitted to the draws.
     """
@@ -77,7 +77,7 @@ class AnnealedBridge(EvidenceMethod):
     target_stderr: float = option(0.01)
     max_evaluations: int | None = option(None)
     num_steps: int | None = option(None)
-    num_paths: int = option(128)
+    num_paths: int = option(144)
     move: Move | None = eqx.field(default=None, kw_only=True)
     proposal: Proposal | None = eqx.field(default=None, kw_only=True)
 
@@ -141,7 +141,7 @@ class AnnealedBridge(EvidenceMethod):
         default = HMC() if density.differentiable else RandomWalk()
         move = (self.move or default).prepare(move_key, density)
         path, dtype = TemperedPath(density, proposal), density.dtype
-        num_paths = min(self.num_paths, held_out.size)
+        num_paths = min(self.num_paths, held_out.size) // NUM_FOLDS * NUM_FOLDS
 
         def run(plan: _Plan) -> _Plan:
             draw_key, run_key = jax.random.split(jax.random.fold_in(plan.key, 1))
@@ -174,8 +174,8 @@ class AnnealedBridge(EvidenceMethod):
 
         forward, backward = plan.log_weights
         result = bridge_sides(
-            Side.of_chains(split_folds(backward[None], 2), num_paths),
-            Side.independent(forward[: num_paths // 2 * 2].reshape(2, -1)),
+            Side.of_chains(split_folds(backward[None], NUM_FOLDS), num_paths),
+            Side.independent(forward.reshape(NUM_FOLDS, -1)),
             magnitude_of(held_out),
         )
         extra = {

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.bridge.divergences import divergences
-from jaxnc.bridge.estimate import BRIDGES, bridge_sides, credit
-from jaxnc.bridge.folds import Side, fold_pairs
+from jaxnc.bridge.estimate import BRIDGES, bridge_sides
+from jaxnc.bridge.folds import NUM_FOLDS, Side, fold_pairs
 from jaxnc.bridge.warps import LogRatios, Warp
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_choice, check_count, option
-from jaxnc.core.results import Evidence
+from jaxnc.core.results import credit, Evidence
 
 
 def magnitude_of(chains: Chains) -> Array:
@@ -42,7 +42,7 @@ class CrossFitBridge(EvidenceMethod):
     """
 
     num_reference: int | None = option(None)
-    num_folds: int = option(3)
+    num_folds: int = option(NUM_FOLDS)
     bridge: str = option("optimal")
     divergences: bool = option(False)
 

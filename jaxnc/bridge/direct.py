@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxnc.bridge.cross_fit import WarpBridge, magnitude_of
-from jaxnc.bridge.estimate import as_ratio, bridge_sides, credit
+from jaxnc.bridge.estimate import bridge_sides
 from jaxnc.bridge.folds import Side, fold_pairs
 from jaxnc.bridge.gaussian_methods import WarpIII
 from jaxnc.bridge.warps import AffineWarp, LogRatios, Warp
@@ -14,7 +14,7 @@ from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import RatioMethod
 from jaxnc.core.options import refuse_ignored
-from jaxnc.core.results import Ratio
+from jaxnc.core.results import credit, as_ratio, Ratio
 from jaxnc.proposals import Gaussian
 
 

@@ -1,7 +1,6 @@
 """From two sets of log ratios to an estimate with an error bar."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,11 +9,11 @@ from jaxtyping import Array, ArrayLike
 
 from jaxnc.bridge.error import summarise_terms
 from jaxnc.bridge.folds import Side, split_folds
-from jaxnc.bridge.solver import finite_range, scaled_sigmoid, solve_bridge
+from jaxnc.core.solver import finite_range, scaled_sigmoid, solve_bridge
 from jaxnc.core.control import is_traced
 from jaxnc.core.options import check_choice, check_count
-from jaxnc.core.results import Evidence, Ratio, count, warn_if_unreliable, with_flags
-from jaxnc.core.status import Flag, Status, nan_status
+from jaxnc.core.results import Evidence, Ratio, as_ratio, warn_if_unreliable, with_flags
+from jaxnc.core.status import Flag, Status
 
 BRIDGES = ("optimal", "geometric", "importance")
 
@@ -75,29 +74,6 @@ def bridge_sides(
         strays = jnp.abs(result.log_z - root) > 4 * result.stderr + 2 / jnp.sqrt(overlap)
         status |= Status.of({Flag.HEAVY_TAILS: strays})
     return with_flags(result, status)
-
-
-def credit(
-    result: Evidence,
-    name: str,
-    num_evaluations: ArrayLike,
-    num_nan: ArrayLike,
-    diagnostics: dict[str, Any] | None = None,
-) -> Evidence:
-    """Record which method made `result`, at what cost, and how many NaN densities it met."""
-    return dataclasses.replace(
-        result,
-        method_names=(name,),
-        num_evaluations=count(num_evaluations),
-        status=result.status | nan_status(num_nan, num_evaluations),
-        diagnostics=result.diagnostics | {"num_nan": jnp.asarray(num_nan)} | (diagnostics or {}),
-    )
-
-
-def as_ratio(result: Evidence) -> Ratio:
-    """The same estimate, read as log(Z0/Z1)."""
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    return Ratio(fields.pop("log_z"), **fields)
 
 
 @eqx.filter_jit

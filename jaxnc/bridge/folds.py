@@ -10,6 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxnc.core.autocorrelation import autocorrelation_time
 from jaxnc.core.chains import Chains
 
+# The fewest folds for which no two are each fitted on the other.
+NUM_FOLDS = 3
+
 
 def _blocks(length: int, num_folds: int) -> tuple[np.ndarray, np.ndarray]:
     """Indices of shape (folds, block), and which of them are not padding."""

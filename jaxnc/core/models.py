@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
-from numpyro.distributions import Distribution, ImproperUniform, MaskedDistribution, constraints
+from numpyro.distributions import Distribution, ExpandedDistribution, Independent, LogNormal, MultivariateNormal, Normal, ImproperUniform, MaskedDistribution, constraints
 
 from jaxnc.core.functions import Function
 from jaxnc.core.supports import bijection, is_constraint
@@ -178,6 +178,16 @@ class PriorModel(FixedSupportModel):
     def sample_prior(self, key: PRNGKeyArray) -> PyTree:
         keys = jax.random.split(key, len(self._factors))
         return self._like_prior([f.sample(k) for f, k in zip(self._factors, keys, strict=True)])
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the prior is Gaussian in unconstrained space."""
+
+        def core(factor: Distribution) -> Distribution:
+            wrapper = isinstance(factor, Independent | ExpandedDistribution)
+            return core(factor.base_dist) if wrapper else factor
+
+        return all(isinstance(core(f), Normal | LogNormal | MultivariateNormal) for f in self._factors)
 
     @property
     def has_prior(self) -> bool:

@@ -13,11 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnc.core.control import is_traced
 from jaxnc.core.extras import require
-from jaxnc.core.status import ReliabilityWarning, Status
+from jaxnc.core.status import ReliabilityWarning, Status, nan_status
 
 DICT_FORMAT_VERSION = 1
 
 AnyResult = TypeVar("AnyResult", bound="Result")
+AnyEstimate = TypeVar("AnyEstimate", bound="Estimate")
 
 
 def count(value: ArrayLike) -> Int[Array, ""]:
@@ -169,6 +170,38 @@ class Ratio(Estimate):
 
     _label: ClassVar[str] = "log(Z0/Z1)"
     _exported: ClassVar[tuple[str, ...]] = ("log_ratio", "stderr", "num_evaluations", "method")
+
+
+def credit(
+    result: AnyEstimate,
+    name: str,
+    num_evaluations: ArrayLike,
+    num_nan: ArrayLike,
+    diagnostics: dict[str, Any] | None = None,
+) -> AnyEstimate:
+    """Record which method made `result`, at what cost, and how many NaN densities it met."""
+    return dataclasses.replace(
+        result,
+        method_names=(name,),
+        num_evaluations=count(num_evaluations),
+        status=result.status | nan_status(num_nan, num_evaluations),
+        diagnostics=result.diagnostics | {"num_nan": jnp.asarray(num_nan)} | (diagnostics or {}),
+    )
+
+
+def shared_fields(result: Estimate) -> dict[str, Any]:
+    """Everything but the value, to build another kind of estimate from."""
+    return {field.name: getattr(result, field.name) for field in dataclasses.fields(Estimate)}
+
+
+def as_ratio(result: Evidence) -> Ratio:
+    """The same estimate, read as log(Z0/Z1)."""
+    return Ratio(result.log_z, **shared_fields(result))
+
+
+def as_evidence(result: Ratio) -> Evidence:
+    """The same estimate, when the denominator is normalised."""
+    return Evidence(result.log_ratio, **shared_fields(result))
 
 
 def with_flags(result: AnyResult, status: Status) -> AnyResult:

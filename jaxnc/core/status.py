@@ -34,6 +34,7 @@ class Flag(enum.IntFlag):
     RANGE_NOT_COVERED = 1 << 15
     UNREACHABLE = 1 << 16
     CONCENTRATED_WEIGHTS = 1 << 17
+    FIT_UNFINISHED = 1 << 18
     # Advice: these leave `ok` true.
     CONDITIONAL = 1 << 24
     DRAWS_MOVED = 1 << 25
@@ -82,6 +83,8 @@ _MESSAGES = {
     "nearest=True or a tolerance.",
     Flag.CONCENTRATED_WEIGHTS: "A few rows carry most of the weight. Move the targets closer "
     "to the data, or use more rows.",
+    Flag.FIT_UNFINISHED: "The parameters have not reached their maximum. Raise num_steps, or "
+    "choose an optimiser that suits their scale.",
     Flag.CONDITIONAL: "The value depends on improper, masked or scaled priors, or on fixed "
     "param sites. Compare only models that share them.",
     Flag.DRAWS_MOVED: "A few draws lay on a bound and were moved just inside it (see "

@@ -103,10 +103,10 @@ def anneal(
     return jax.lax.fori_loop(0, num_steps, advance, (run, jnp.zeros((), dtype)))[0]
 
 
-def equalise(betas: Array, lengths: Array, shares: Array) -> Array:
-    """The β at which the running sum of `lengths` between `betas` reaches each of `shares`."""
+def equalise(knots: Array, lengths: Array, shares: Array) -> Array:
+    """Where the running sum of the `lengths` between `knots` reaches each of `shares`."""
     cumulative = jnp.concatenate([jnp.zeros(1, lengths.dtype), jnp.cumsum(lengths)])
-    return jnp.interp(shares, cumulative / cumulative[-1], betas)
+    return jnp.interp(shares, cumulative / cumulative[-1], knots)
 
 
 def retune(schedule: Schedule, profiles: Float[Array, "2 4 stages"]) -> Schedule:

@@ -49,6 +49,9 @@ class HMC(Move):
     def initial_step_size(self, dim: int) -> float:
         return dim**-0.25
 
+    def sweep_length(self, dim: int) -> int:
+        return 1
+
     def prepare(self, key: PRNGKeyArray, density: Density) -> "HMC":
         if not density.differentiable:
             raise ValueError("HMC needs a gradient, and this target has none. Use RandomWalk().")

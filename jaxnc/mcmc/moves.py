@@ -37,6 +37,10 @@ class Move(eqx.Module):
         """A good step size when the scale is that of a Gaussian target."""
         return 1.0
 
+    def sweep_length(self, dim: int) -> int:
+        """About how many moves it takes to change every coordinate appreciably."""
+        return max(2, dim)
+
     def prepare(self, key: PRNGKeyArray, density: Density) -> "Move":
         """Check that the move suits `density`, and return it ready to run."""
         return self
@@ -113,6 +117,9 @@ class CrankNicolson(Move):
 
     def initial_step_size(self, dim: int) -> float:
         return 0.5
+
+    def sweep_length(self, dim: int) -> int:
+        return 4
 
     def prepare(self, key: PRNGKeyArray, density: Density) -> "CrankNicolson":
         if self.gaussian is not None:

@@ -81,6 +81,9 @@ class Kernel(Move):
     def __check_init__(self) -> None:
         check_count("num_evaluations", self.num_evaluations, 0)
 
+    def sweep_length(self, dim: int) -> int:
+        return 1
+
     def step(
         self, key: PRNGKeyArray, path: Path, walkers: Walkers, level: ArrayLike, tuning: Tuning
     ) -> tuple[Walkers, MoveInfo]:

@@ -1,0 +1,96 @@
+"""`Auto` without draws: temper, bridge the cold draws, and check one against the other."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxnc.auto.search import search
+from jaxnc.core.chains import Chains
+from jaxnc.core.control import repeat_while
+from jaxnc.core.density import Density
+from jaxnc.core.results import Evidence
+from jaxnc.core.status import Flag, Status
+from jaxnc.tempering import ParallelTempering
+from jaxnc.tempering.report import Run
+from jaxnc.tempering.stepping_stone import require_reference, stepping_stone_evidence
+
+_MOST_DRAWS, _FEWEST_DRAWS = 8000, 800
+# Enough for a mode of weight 2% to be visited several times in each part of the draws.
+_WANTED_ROUND_TRIPS = 300
+_MAX_DISAGREEMENT = 4.5
+_TYPICAL_RUNGS = 16
+
+
+@eqx.filter_jit
+def _next_thinning(run: Run, thinning: Array, stderr: float | None, budget: float) -> Array:
+    """How much longer the next run should be; zero if there should be none."""
+    shortfall = _WANTED_ROUND_TRIPS / jnp.maximum(run.diagnostics["round_trips"], 1)
+    if stderr is not None:
+        shortfall = jnp.maximum(shortfall, (run.diagnostics["stepping_stone_stderr"] / stderr) ** 2)
+    affordable = (budget - run.num_evaluations) / run.diagnostics["evaluations_after_warmup"]
+    longer = jnp.floor(thinning * jnp.minimum(jnp.clip(1.5 * shortfall, 2, 50), affordable))
+    hopeless = run.status.has(Flag.NOT_CONVERGED)
+    return jnp.where((shortfall > 1) & (longer >= 2 * thinning) & ~hopeless, longer, 0).astype(jnp.int32)
+
+
+@eqx.filter_jit
+def _with_scores(density: Density, chains: Chains) -> Chains:
+    if not density.differentiable:
+        return chains
+    scores = density.map(jax.grad(density.log_density), chains.pooled()[0])
+    return dataclasses.replace(chains, scores=scores.reshape(chains.positions.shape))
+
+
+@eqx.filter_jit
+def _cross_check(bridged: Evidence, run: Run) -> Evidence:
+    status, found = bridged.status | run.status, run.diagnostics
+    if "stepping_stone_log_z" in found:
+        error = jnp.hypot(bridged.stderr, stepping_stone_evidence(run).stderr)
+        gap = jnp.abs(bridged.log_z - found["stepping_stone_log_z"])
+        status |= Status.of({Flag.ESTIMATES_DISAGREE: ~(gap <= _MAX_DISAGREEMENT * error)})
+    return dataclasses.replace(
+        bridged,
+        status=status,
+        num_evaluations=bridged.num_evaluations.astype(float) + run.num_evaluations + run.chains.size,
+        diagnostics=bridged.diagnostics | found | {"num_nan": found["num_nan"] + bridged.diagnostics["num_nan"]},
+        method_names=tuple(name.replace(": ", ": tempering, then ") for name in bridged.method_names),
+    )
+
+
+@eqx.filter_jit
+def _split(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    first, second = jax.random.split(key)
+    return first, second
+
+
+def temper_and_bridge(
+    key: PRNGKeyArray, density: Density, sampler: ParallelTempering, stderr: float, budget: int
+) -> Evidence:
+    """Spend up to half of `budget` on tempering, or all of it if the target is discrete."""
+    temper_key, bridge_key = _split(key)
+    share = float(budget if density.discrete else budget / 2)
+    affordable = share / (_TYPICAL_RUNGS * (8 if density.differentiable else max(2, density.dim)))
+    multiple = sampler.chains_for(_MOST_DRAWS)
+    num_draws = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS)) // multiple * multiple
+    start = sampler.start(temper_key, density, num_draws)
+    if density.discrete:
+        require_reference(start.state.ladder.reaches_reference, "The evidence of a discrete target")
+    aim = stderr if density.discrete else None
+
+    def lengthen(state: tuple[Run, Array]) -> tuple[Run, Array]:
+        # The key can stay: each scan's randomness comes from its number, which carries on.
+        onward = start._replace(state=state[0].state, num_evaluations=state[0].num_evaluations.astype(float))
+        run = sampler.run(onward, density, num_draws, state[1], warm_up=False)
+        return run, _next_thinning(run, state[1], aim, share)
+
+    thinning = jnp.asarray(sampler.thinning, jnp.int32)
+    run = sampler.run(start, density, num_draws, thinning, warm_up=sampler.state is None)
+    run, _ = repeat_while(lambda s: s[1] > 0, lengthen, (run, _next_thinning(run, thinning, aim, share)))
+    if density.discrete:
+        return stepping_stone_evidence(run)
+    bridged = search(bridge_key, density, _with_scores(density, run.chains), stderr, budget // 2)
+    return _cross_check(bridged, run)

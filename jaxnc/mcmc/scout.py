@@ -1,0 +1,153 @@
+"""A quick population run along a path, which finds its levels and how to move at each.
+
+The population is reweighted, resampled and moved, level by level. Its estimates are never
+reported: it only sets up the methods that follow.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxnc.core import random
+from jaxnc.mcmc.moves import Move
+from jaxnc.mcmc.paths import Path, Walkers, tempered
+from jaxnc.mcmc.tuning import MAX_DENSE_DIM, Tuning, blend_scale, second_moments, unit_scale
+
+_RETAINED_ESS = 0.7
+_OUTLIER_DEVIATIONS = 6.0
+
+# (values, level, log mass, memory) -> (next level, log weight increments, is last, memory)
+Rule = Callable[[Array, Array, Array, Any], tuple[Array, Array, Array, Any]]
+
+
+class Survey(NamedTuple):
+    """A row for each level, of which the first `num_levels` are filled; then the totals."""
+
+    levels: Float[Array, " rows"]
+    log_masses: Float[Array, " rows"]
+    log_step_sizes: Float[Array, " rows"]
+    scales: Float[Array, "rows dim *dim"]
+    kept: Walkers
+    num_levels: Array
+    finished: Array
+    num_evaluations: Array
+    population: Walkers
+
+    @property
+    def dense(self) -> bool:
+        """Whether the scales are matrices."""
+        return self.scales.ndim == 3
+
+
+def _population_scale(positions: Array, previous: Array) -> Array:
+    centred = positions - jnp.mean(positions, axis=0)
+    limit = _OUTLIER_DEVIATIONS * jnp.mean(jnp.abs(centred), axis=0)
+    centred = jnp.clip(centred, -limit, limit)
+    dense, count = previous.ndim == 2, len(positions)
+    covariance = second_moments(centred - jnp.mean(centred, axis=0), dense) / count
+    return blend_scale(covariance, count / 2, previous, dense)
+
+
+def _resample(key: PRNGKeyArray, log_weights: Array) -> Array:
+    count = len(log_weights)
+    strata = (jnp.arange(count) + random.uniform(key, (), log_weights.dtype)) / count
+    weights = jnp.nan_to_num(jax.nn.softmax(log_weights), nan=1.0)
+    return random.categorical(strata.astype(weights.dtype), weights)
+
+
+def scout(
+    key: PRNGKeyArray,
+    path: Path,
+    move: Move,
+    start: Float[Array, "population dim"],
+    first_level: ArrayLike,
+    rule: Rule,
+    memory: Any = (),
+    *,
+    max_levels: int,
+    num_moves: int,
+    num_kept: int = 1,
+    burn_in: int = 1,
+    budget: ArrayLike = jnp.inf,
+) -> Survey:
+    """Follow `rule` from `first_level` until it ends, or the rows or the `budget` run out.
+
+    The first level gets `burn_in` times as many moves, for a `start` that is not in equilibrium.
+    """
+    (count, dim), dtype = start.shape, start.dtype
+    tunable = move.target_acceptance is not None
+    unit = unit_scale(dim, dtype, dense=tunable and dim <= MAX_DENSE_DIM)
+
+    def visit(carry: tuple) -> tuple:
+        survey, level, log_mass, is_last, log_step_size, scale, memory = carry
+        row, walkers = survey.num_levels, survey.population
+        move_key, resample_key = jax.random.split(jax.random.fold_in(key, row))
+        scale = _population_scale(walkers.position, scale) if tunable else scale
+
+        def one_move(index: Array, inner: tuple[Walkers, Array, Array]) -> tuple:
+            walkers, log_step_size, cost = inner
+            tuning = Tuning(jnp.exp(log_step_size), scale, scale.ndim == 2)
+            walkers, info = move.step(jax.random.fold_in(move_key, index), path, walkers, level, tuning)
+            log_step_size = move.adapt(log_step_size, jnp.mean(info.acceptance), 1.5)
+            return walkers, log_step_size, cost + count * info.num_evaluations
+
+        walkers, log_step_size, cost = jax.lax.fori_loop(
+            0,
+            jnp.where(row == 0, burn_in, 1) * num_moves,
+            one_move,
+            (walkers, log_step_size, survey.num_evaluations),
+        )
+        kept = walkers.take(jnp.arange(num_kept) * count // num_kept)
+        rows = jax.tree.map(
+            lambda table, value: table.at[row].set(value),
+            tuple(survey[:5]),
+            (level, log_mass, log_step_size, scale, kept),
+        )
+        next_level, increments, next_is_last, memory = rule(walkers.parts[1], level, log_mass, memory)
+        # A rule that cannot go further, as on a plateau, ends the survey here.
+        finished = is_last | ~(next_level > level)
+        population = walkers.take(
+            jnp.where(finished, jnp.arange(count), _resample(resample_key, increments))
+        )
+        log_mass += jax.nn.logsumexp(increments) - jnp.log(count)
+        survey = Survey(*rows, row + 1, finished, cost, population)
+        return survey, next_level, log_mass, next_is_last, log_step_size, scale, memory
+
+    def going(carry: tuple) -> Array:
+        survey = carry[0]
+        spare = (survey.num_levels < max_levels) & (survey.num_evaluations < budget)
+        return (spare & ~survey.finished) | (survey.num_levels == 0)
+
+    walkers, _ = path.evaluate(start)
+    zero, false = jnp.zeros((), dtype), jnp.zeros((), bool)
+    blank = (zero, zero, zero, unit, walkers.take(slice(num_kept)))
+    tables = jax.tree.map(lambda x: jnp.broadcast_to(x, (max_levels, *x.shape)), blank)
+    survey = Survey(*tables, jnp.zeros((), jnp.int32), false, jnp.asarray(count, float), walkers)
+    log_step_size = zero + jnp.log(move.initial_step_size(dim))
+    carry = (survey, zero + first_level, zero, false, log_step_size, unit, memory)
+    return jax.lax.while_loop(going, visit, carry)[0]
+
+
+def raise_beta(values: Array, beta: Array, log_mass: Array, memory: Any) -> tuple:
+    """The `Rule` of a tempered path: go as far as keeps most of the effective sample."""
+    alive = jnp.isfinite(values)
+    centred = values - jnp.max(values)
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        weights = jnp.exp(jnp.exp(middle) * centred)
+        enough = jnp.sum(weights) ** 2 >= _RETAINED_ESS * jnp.sum(alive) * jnp.sum(weights**2)
+        return jnp.where(enough, middle, bounds[0]), jnp.where(enough, bounds[1], middle)
+
+    smallest = 0.9 * jnp.log(jnp.finfo(values.dtype).tiny)
+    low, _ = jax.lax.fori_loop(0, 16, halve, (jnp.asarray(smallest, values.dtype), jnp.ones_like(beta)))
+    higher = jnp.minimum(jnp.maximum(beta + jnp.exp(low), 1.001 * beta), 1.0)
+    return higher, tempered(higher - beta, values), higher >= 1, memory
+
+
+def scouting_moves(move: Move, dim: int) -> int:
+    """Moves at each level: a few sweeps, so that the population follows the path."""
+    return min(3 * move.sweep_length(dim), max(100, move.sweep_length(dim)))

@@ -1,0 +1,161 @@
+"""Annealed importance sampling and plain Monte Carlo, both from the prior."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxnc.core.chains import Chains
+from jaxnc.core.density import Density
+from jaxnc.core.methods import EvidenceMethod
+from jaxnc.core.options import check_count, check_positive, option, refuse_ignored
+from jaxnc.core.results import Evidence, credit, with_flags
+from jaxnc.core.status import Flag, Status
+from jaxnc.core.weights import average_weights
+from jaxnc.mcmc import HMC, Move, TemperedPath
+from jaxnc.mcmc.annealing import NUM_STAGES, Schedule, anneal
+from jaxnc.mcmc.hmc import check_move
+from jaxnc.mcmc.paths import require_prior
+from jaxnc.mcmc.scout import Survey, raise_beta, scout, scouting_moves
+from jaxnc.multicanonical.cycles import prepare_move
+
+_MOST_EVALUATIONS = 30_000_000
+_MAX_LEVELS = 400
+_PILOT_GROWTH = 4
+_PILOT_SHARE = 0.1
+# The variance of a log weight up to which it falls as 1/steps, and up to which means are stable.
+_NEAR_EQUILIBRIUM, _STABLE_VARIANCE = 2.0, 0.5
+
+
+def _schedule(survey: Survey) -> Schedule:
+    """Stages that each cover an equal number of the survey's levels."""
+    rows, last = jnp.arange(len(survey.levels), dtype=survey.levels.dtype), survey.num_levels - 1
+    places = jnp.linspace(0, 1, NUM_STAGES + 1, dtype=rows.dtype) * last
+    betas = jnp.interp(places, rows, survey.levels).at[-1].set(1.0)
+    nearest = jnp.round((places[1:] + places[:-1]) / 2).astype(jnp.int32)
+    return Schedule(betas, survey.log_step_sizes[nearest], survey.scales[nearest], survey.dense)
+
+
+class _Plan(NamedTuple):
+    num_steps: Array
+    is_pilot: Array
+    finished: Array
+    spent: Array
+    log_weights: Array
+    num_nan: Array
+
+
+class AnnealedImportance(EvidenceMethod):
+    """Anneal from the prior to the posterior, and average the weights (Neal, 2001).
+
+    A scouting population sets the schedule and the moves, and pilot runs set the length. All are
+    frozen for the run that gives the estimate.
+
+    Args:
+        target_stderr: The standard error to aim for.
+        max_evaluations: The budget. By default 30 million, and less for a costly target.
+        num_steps: The number of temperatures, in place of a choice from the two limits above.
+        num_paths: Independent paths. By default up to 512, and fewer for a small budget.
+        move: By default HMC if there is a gradient, and otherwise as in `Multicanonical`.
+    """
+
+    target_stderr: float = option(0.03)
+    max_evaluations: int | None = option(None)
+    num_steps: int | None = option(None)
+    num_paths: int | None = option(None)
+    move: Move | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_positive("target_stderr", self.target_stderr)
+        check_count("max_evaluations", self.max_evaluations, 5000, optional=True)
+        check_count("num_steps", self.num_steps, optional=True)
+        check_count("num_paths", self.num_paths, 16, optional=True)
+        check_move(self.move)
+        if self.num_steps is not None:
+            refuse_ignored(self, ("target_stderr", "max_evaluations"), "when given num_steps")
+
+    @property
+    def draws(self) -> str:
+        return "unused"
+
+    @property
+    def accepts_discrete(self) -> bool:
+        return self.move is not None and self.move.accepts_discrete
+
+    @eqx.filter_jit
+    def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
+        move_key, prior_key, scout_key, key = jax.random.split(key, 4)
+        chosen = self.move or (HMC() if density.differentiable else None)
+        move = prepare_move(move_key, chosen, density, "AnnealedImportance")
+        path = TemperedPath(density, "prior")
+        budget = float(self.max_evaluations or density.default_budget(_MOST_EVALUATIONS))
+        num_paths = self.num_paths or int(np.clip(budget // 250, 32, 512))
+        population = int(np.clip(budget // 800, 32, 256))
+        survey = scout(
+            scout_key, path, move, density.sample_prior(prior_key, population), 0.0, raise_beta,
+            max_levels=_MAX_LEVELS, budget=budget / 3,
+            num_moves=max(2, min(scouting_moves(move, density.dim), int(budget / (100 * population)))),
+        )  # fmt: skip
+        schedule = _schedule(survey)
+
+        def run(plan: _Plan) -> _Plan:
+            start_key, run_key = jax.random.split(jax.random.fold_in(key, 2 * plan.num_steps + plan.is_pilot))
+            start = density.sample_prior(start_key, num_paths)
+            found = anneal(run_key, path, move, schedule, start, plan.num_steps)
+            steps, spent = plan.num_steps.astype(float), plan.spent + found.num_evaluations
+            variance = jnp.nan_to_num(jnp.var(found.log_weights, where=jnp.isfinite(found.log_weights)))
+            wanted = min(_STABLE_VARIANCE, np.log1p(num_paths * (0.7 * self.target_stderr) ** 2))
+            affordable = (budget - spent) * steps / found.num_evaluations
+            production = jnp.maximum(jnp.minimum(steps * variance / wanted, 0.95 * affordable), 4)
+            again = (variance > _NEAR_EQUILIBRIUM) & (_PILOT_GROWTH * steps < _PILOT_SHARE * affordable)
+            following = jnp.where(plan.is_pilot, jnp.where(again, _PILOT_GROWTH * steps, production), steps)
+            return _Plan(following.astype(jnp.int32), again, ~plan.is_pilot, spent, found.log_weights, found.num_nan)
+
+        first = jnp.clip(4 * survey.num_levels, 4, max(4, int(budget / (40 * num_paths))))
+        plan = _Plan(
+            jnp.asarray(self.num_steps or first, jnp.int32),
+            jnp.asarray(self.num_steps is None),
+            jnp.zeros((), bool),
+            survey.num_evaluations,
+            jnp.zeros(num_paths, density.dtype),
+            jnp.zeros((), jnp.int32),
+        )
+        plan = jax.lax.while_loop(lambda plan: ~plan.finished, run, plan)
+        result = average_weights(plan.log_weights[None])
+        short = (result.stderr > self.target_stderr) & (plan.spent > 0.8 * budget)
+        result = with_flags(result, Status.of({Flag.BUDGET_SPENT: short & (self.num_steps is None)}))
+        extra = {"num_steps": plan.num_steps, "betas": schedule.betas, "lower_bound": jnp.mean(plan.log_weights)}
+        return credit(result, "AnnealedImportance", plan.spent, plan.num_nan, extra)
+
+
+class PriorMonteCarlo(EvidenceMethod):
+    """The mean likelihood over draws from the prior. It suits only weak likelihoods.
+
+    Args:
+        num_draws: The number of draws.
+    """
+
+    num_draws: int = eqx.field(static=True, default=100_000)
+
+    def __check_init__(self) -> None:
+        check_count("num_draws", self.num_draws, 100)
+
+    @property
+    def draws(self) -> str:
+        return "unused"
+
+    @property
+    def accepts_discrete(self) -> bool:
+        return True
+
+    @eqx.filter_jit
+    def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
+        require_prior(density, "PriorMonteCarlo")
+        log_likelihood = lambda key: density.parts(density.sample_prior(key, 1)[0])[1]
+        values = density.map(log_likelihood, jax.random.split(key, self.num_draws))
+        legal = values < jnp.inf
+        result = average_weights(jnp.where(legal, values, -jnp.inf)[None])
+        return credit(result, "PriorMonteCarlo", self.num_draws, jnp.sum(~legal))

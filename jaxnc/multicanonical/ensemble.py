@@ -1,0 +1,125 @@
+"""The flat-histogram ensemble p(x)/Θ(bin of y(x)), and walking in it.
+
+A step's size must suit the level of y that a walker is at, but may not depend on its state without
+a correction. So each step first draws a level near the walker's own, and then moves within the
+joint density of the two. Any move is valid there.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
+
+from jaxnc.core import random
+from jaxnc.mcmc import Move, Path, Tuning, Walkers
+from jaxnc.mcmc.moves import accept
+from jaxnc.mcmc.paths import Parts
+
+# In levels, each of which halves the prior mass. A typical step crosses about half as many.
+_LEVEL_BLUR = 6.0
+
+
+class Bins(eqx.Module):
+    """Bin b holds edges[b−1] ≤ y < edges[b]; the outer two are open, and unused edges are +inf.
+
+    Attributes:
+        log_theta: The weights Θ, which estimate the bins' probabilities.
+        levels: The row of the tuning tables that suits each bin.
+        log_step_sizes: A table of step sizes, by level.
+        scales: A table of scales, by level.
+    """
+
+    edges: Float[Array, " bins_less_1"]
+    log_theta: Float[Array, " bins"]
+    levels: Float[Array, " bins"]
+    log_step_sizes: Float[Array, " rows"]
+    scales: Float[Array, "rows dim *dim"]
+
+    def index(self, values: Array) -> Int[Array, "..."]:
+        """The bin of each value."""
+        return jnp.searchsorted(self.edges, values, side="right", method="scan_unrolled")
+
+
+class PriorPath(Path):
+    """A path whose parts are the log prior and the statistic, which is often the log likelihood."""
+
+    def parts(self, position: Float[Array, " dim"]) -> tuple[Scalar, Scalar]:
+        return self.density.parts(position)
+
+
+class Ensemble(PriorPath):
+    """The joint density of a walker and the level that tunes its next step."""
+
+    bins: Bins
+
+    def log_density(self, parts: Parts, level: ArrayLike) -> Array:
+        index = self.bins.index(parts[1])
+        blur = -0.5 * ((self.bins.levels[index] - level) / _LEVEL_BLUR) ** 2
+        return parts[0] - self.bins.log_theta[index] + blur
+
+
+class Progress(NamedTuple):
+    """The walkers, and which end of the range each touched last: −1, 1, or 0 for neither."""
+
+    walkers: Walkers
+    last_end: Int[Array, " walkers"]
+
+
+class Walk(NamedTuple):
+    """What a stretch of walking recorded."""
+
+    values: Float[Array, "records walkers"]
+    positions: Float[Array, "records walkers dim"]
+    crossings: Array
+    acceptance: Array
+    num_evaluations: Array
+    num_nan: Array
+
+
+def walk(
+    key: PRNGKeyArray,
+    ensemble: Ensemble,
+    move: Move,
+    progress: Progress,
+    ends: tuple[Array, Array],
+    num_records: int,
+    thinning: Array,
+) -> tuple[Progress, Walk]:
+    """Make `thinning` moves for each record. A crossing goes between the bins `ends`."""
+    bins, (count, _), dtype = ensemble.bins, progress.walkers.position.shape, ensemble.density.dtype
+
+    def step(index: Array, carry: tuple[PRNGKeyArray, Walkers, Array]) -> tuple:
+        key, walkers, totals = carry
+        level_key, move_key = jax.random.split(jax.random.fold_in(key, index))
+        level = bins.levels[bins.index(walkers.parts[1])]
+        level += _LEVEL_BLUR * random.normal(level_key, (count,), dtype)
+        row = jnp.clip(jnp.round(level), 0, jnp.max(bins.levels)).astype(jnp.int32)
+        tuning = Tuning(jnp.exp(bins.log_step_sizes[row]), bins.scales[row], bins.scales.ndim == 3)
+        walkers, info = move.step(move_key, ensemble, walkers, level, tuning)
+        found = jnp.mean(info.acceptance), count * info.num_evaluations, jnp.sum(info.is_nan)
+        return key, walkers, totals + jnp.stack([jnp.asarray(x, float) for x in found])
+
+    def record(progress: Progress, key: PRNGKeyArray) -> tuple[Progress, tuple]:
+        step_key, prior_key, accept_key = jax.random.split(key, 3)
+        start = step_key, progress.walkers, jnp.zeros(3, float)
+        _, walkers, totals = jax.lax.fori_loop(0, thinning, step, start)
+        # An independent draw from the prior lets walkers in the prior's bulk change mode.
+        fresh, is_nan = ensemble.evaluate(ensemble.density.sample_prior(prior_key, count))
+        old, new = (bins.log_theta[bins.index(each.parts[1])] for each in (walkers, fresh))
+        log_ratio = jnp.where(fresh.parts[0] > -jnp.inf, old - new, -jnp.inf)
+        walkers, _ = accept(accept_key, log_ratio, fresh, walkers)
+        index = bins.index(walkers.parts[1])
+        end = (index >= ends[1]).astype(jnp.int32) - (index <= ends[0])
+        crossings = jnp.sum(end * progress.last_end < 0)
+        totals += jnp.stack([0.0, float(count), jnp.sum(is_nan, dtype=float)])
+        progress = Progress(walkers, jnp.where(end == 0, progress.last_end, end))
+        return progress, (walkers.parts[1], walkers.position, crossings, totals)
+
+    progress, (values, positions, crossings, totals) = jax.lax.scan(
+        record, progress, jax.random.split(key, num_records)
+    )
+    accepted, cost, num_nan = jnp.sum(totals, axis=0)
+    acceptance = accepted / (num_records * thinning)
+    return progress, Walk(values, positions, jnp.sum(crossings), acceptance, cost, num_nan)

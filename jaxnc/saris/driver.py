@@ -1,0 +1,154 @@
+"""Running the recursion on a source, and putting an error bar on it.
+
+Near the root, an increment is noise − slope·(log r − truth). Solving for the truth gives the
+average iterate plus (mean increment)/slope. That term removes what the average still owes to its
+start, and its size is the test for drift.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxnc.core.autocorrelation import autocorrelation_time
+from jaxnc.core.results import Ratio
+from jaxnc.core.status import Flag, Status, assess_error, nan_status
+from jaxnc.saris import recursion
+from jaxnc.saris.sources import Source
+
+_NUM_BATCHES, _MIN_BATCHES_TO_STOP, _BATCHES_BETWEEN_CHECKS = 200, 40, 10
+_MAX_DRIFT_Z, _MAX_WANDER = 4.0, 1.0
+_MIN_CROSSINGS, MIN_OVERLAP = 20, 20.0
+_MAX_BATCH_SHARE = 0.25
+
+
+class Plan(NamedTuple):
+    """The settings of a run. If `frozen`, log r stays put after heating: importance sampling."""
+
+    num_steps: int
+    num_heating: int
+    step_size: optax.ScalarOrSchedule | None = None
+    target_stderr: float | None = None
+    trace: bool = False
+    frozen: bool = False
+
+
+class Opening(NamedTuple):
+    """What a pilot says: where to start, how to scale the steps, and what to watch for."""
+
+    log_ratio: Array
+    gain: ArrayLike = 1.0
+    # Crossings are changes of sign of log f0 − log f1 − `border`; None if none are needed.
+    border: Array | None = None
+    must_cross: ArrayLike = False
+    magnitude: ArrayLike = 0.0
+    num_evaluations: ArrayLike = 0.0
+
+
+class _Walk(NamedTuple):
+    source_state: Any
+    recursion: recursion.SarisState
+    side: Array
+    totals: Array  # evaluations, NaN, crossings
+
+
+def _estimate(batches: Array, filled: Array, frozen: bool) -> tuple[Array, ...]:
+    """From batch means of (increment, slope, iterate): the correction, its error, and more."""
+    used = (jnp.arange(len(batches)) < filled).reshape(-1, *[1] * (batches.ndim - 2))
+    increments, slopes, iterates = jnp.moveaxis(batches, 1, 0)
+    increment, slope, average = (jnp.sum(x, axis=0, where=used) / filled for x in (increments, slopes, iterates))
+    shift = increment / slope
+    # Feedback makes successive increments cancel; adding it back leaves the noise.
+    noise = (increments - (shift * slopes if frozen else increment)) / slope + iterates - average
+    noise = jnp.sum(jnp.where(used, noise, 0.0).reshape(len(batches), -1), axis=1)
+    variance = autocorrelation_time(noise[None]) * jnp.sum(noise**2) / (filled * (filled - 1))
+    if frozen:  # log(Σ f0/π̃) − log(Σ r·f1/π̃), exactly
+        variance /= (1 - jnp.sum(shift) ** 2 / 4) ** 2
+        shift = 2 * jnp.arctanh(shift / 2)
+    wander = jnp.sqrt(jnp.max(jnp.sum((iterates - average) ** 2, axis=0, where=used) / filled))
+    peak_share = jnp.max(noise**2) / jnp.sum(noise**2)
+    return jnp.sum(average), jnp.sum(shift), jnp.sqrt(variance), jnp.min(slope), wander, peak_share
+
+
+def run(key: PRNGKeyArray, source: Source, source_state: Any, opening: Opening, plan: Plan, name: str) -> Ratio:
+    """Heat, then average. An array of recursions gives the sum of their log ratios."""
+    start, dtype = opening.log_ratio, opening.log_ratio.dtype
+    num_averaged = plan.num_steps - plan.num_heating
+    length = -(-num_averaged // _NUM_BATCHES)
+    num_batches = num_averaged // length
+    heating = plan.num_steps - num_batches * length
+
+    def advance(index: Array, carry: tuple[_Walk, Array, Array]) -> tuple[_Walk, Array, Array]:
+        walk, sums, trace = carry
+        state = walk.recursion
+        # The iterate is kept relative to the start, so that small steps survive rounding.
+        source_state, draw = source.draw(jax.random.fold_in(key, index), walk.source_state, start + state.log_ratio, index)
+        increment, slope = jnp.mean(draw.increment, axis=0), jnp.mean(draw.slope, axis=0)
+        moved = recursion.step(state._replace(count=index), increment, plan.step_size, num_heating=heating, gain=opening.gain)
+        if plan.frozen:
+            moved = moved._replace(log_ratio=jnp.where(index < heating, moved.log_ratio, state.log_ratio))
+        side = walk.side if opening.border is None else draw.difference > opening.border
+        counted = index >= heating
+        found = draw.num_evaluations, counted * draw.num_nan, counted * jnp.sum(side != walk.side)
+        totals = walk.totals + jnp.stack([jnp.asarray(x, float) for x in found])
+        if plan.trace:
+            trace = trace.at[index].set(jnp.sum(start + moved.log_ratio))
+        sums += jnp.stack([increment, slope, state.log_ratio])
+        return _Walk(source_state, moved._replace(count=state.count), side, totals), sums, trace
+
+    def run_batch(carry: tuple) -> tuple:
+        batch, walk, batches, trace, _ = carry
+        # Batch −1 is the heating, so that the step is compiled once.
+        first = jnp.where(batch < 0, 0, heating + batch * length)
+        zeros = jnp.zeros_like(batches[0])
+        walk, sums, trace = jax.lax.fori_loop(first, heating + (batch + 1) * length, advance, (walk, zeros, trace))
+        batches, filled = batches.at[jnp.maximum(batch, 0)].set(sums / length), batch + 1
+        done = jnp.zeros((), bool)
+        if plan.target_stderr is not None:
+            due = (filled >= _MIN_BATCHES_TO_STOP) & (filled % _BATCHES_BETWEEN_CHECKS == 0)
+            reached = lambda: _estimate(batches, filled.astype(dtype), plan.frozen)[2] <= plan.target_stderr
+            done = jax.lax.cond(due, reached, lambda: done)
+        return filled, walk, batches, trace, done
+
+    shape = jax.eval_shape(lambda: source.draw(key, source_state, start, jnp.int32(0))[1].difference).shape
+    walk = _Walk(source_state, recursion.init(jnp.zeros_like(start)), jnp.zeros(shape, bool), jnp.zeros(3, float))
+    trace = jnp.full(plan.num_steps if plan.trace else 0, jnp.nan, dtype)
+    filled, walk, batches, trace, _ = jax.lax.while_loop(
+        lambda carry: (carry[0] < num_batches) if plan.target_stderr is None else (carry[0] < num_batches) & ~carry[4],
+        run_batch,
+        (jnp.int32(-1), walk, jnp.zeros((num_batches, 3, *start.shape), dtype), trace, jnp.zeros((), bool)),
+    )
+
+    average, shift, error, slope, wander, peak_share = _estimate(batches, filled.astype(dtype), plan.frozen)
+    log_ratio, (cost, num_nan, crossings) = jnp.sum(start) + (average + shift), walk.totals
+    stderr, status = assess_error(log_ratio, error, opening.magnitude)
+    overlap = slope * filled * length * shape[0]
+    drifting = (jnp.abs(shift) > _MAX_DRIFT_Z * stderr + 1e-3) | (wander > _MAX_WANDER)
+    status |= nan_status(num_nan, cost) | Status.of(
+        {
+            Flag.DRIFTING: jnp.abs(shift) > _MAX_WANDER * 3 if plan.frozen else drifting,
+            Flag.NO_CROSSING: opening.must_cross & (crossings < _MIN_CROSSINGS),
+            Flag.LOW_OVERLAP: source.needs_overlap & ~(overlap >= MIN_OVERLAP),
+            Flag.HEAVY_TAILS: (peak_share > _MAX_BATCH_SHARE) & (filled >= 100) & (stderr > 0.005),
+            Flag.BUDGET_SPENT: stderr > (plan.target_stderr or jnp.inf),
+        }
+    )
+    diagnostics = {
+        "start": jnp.sum(start),
+        "average": jnp.sum(start) + average,
+        "drift": shift,
+        "slope": slope,
+        "crossings": crossings.astype(jnp.int32),
+        "num_steps": heating + filled * length,
+        "num_nan": num_nan.astype(jnp.int32),
+    }
+    return Ratio(
+        log_ratio,
+        stderr=stderr,
+        num_evaluations=cost + opening.num_evaluations,
+        status=status,
+        diagnostics=diagnostics | ({"trace": trace} if plan.trace else {}),
+        method_names=(name,),
+    )

@@ -1,0 +1,205 @@
+"""Where the recursion's draws come from: Markov chains, exact samplers, or given draws."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+
+from jaxnc.core import random
+from jaxnc.core.density import Density
+from jaxnc.mcmc import Move, Path, TemperedPath, Tuning, Walkers
+from jaxnc.mcmc.moves import metropolis_hastings
+from jaxnc.mcmc.paths import Parts
+from jaxnc.proposals import Gaussian, Proposal
+from jaxnc.proposals.gaussian import standard_log_prob
+from jaxnc.saris import umbrellas
+
+# A jump is usually away from the density that dominates, but must sometimes not be, to reverse.
+_JUMP_AWAY = 0.9
+
+
+class Pair(Path):
+    """Two densities on one space, with π̃ at log r as the level.
+
+    The one with fewer dimensions is padded with standard normals, which keeps its constant.
+    """
+
+    other: Density | Proposal
+    umbrella: umbrellas.Umbrella
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the common space."""
+        return max(self.density.dim, self.other.dim if isinstance(self.other, Density) else 0)
+
+    @property
+    def cost(self) -> int:
+        """Evaluations of targets in one evaluation of the pair."""
+        return 1 + isinstance(self.other, Density)
+
+    def parts(self, position: Float[Array, " dim"]) -> tuple[Scalar, Scalar]:
+        def padded(each: Density | Proposal) -> Scalar:
+            if isinstance(each, Proposal):
+                return each.log_prob(position[None])[0]
+            value, spare = each.log_density(position[: each.dim]), position[each.dim :]
+            return value + standard_log_prob(jnp.sum(spare**2), spare.size) if spare.size else value
+
+        return padded(self.density), padded(self.other)
+
+    def log_density(self, parts: Parts, level: ArrayLike) -> Array:
+        return self.umbrella(parts[0], parts[1] + level)
+
+
+class Draw(NamedTuple):
+    """One step's terms, with a leading axis of chains. `difference` is log f0 − log f1."""
+
+    increment: Array
+    slope: Array
+    difference: Array
+    num_evaluations: ArrayLike = 0
+    num_nan: ArrayLike = 0
+
+
+def mixture_draw(difference: Array, log_ratio: Array, cost: ArrayLike = 0, num_nan: ArrayLike = 0) -> Draw:
+    """The terms of SARIS-MIXT, whose draws come from ½p0 + ½p1 whatever log r is."""
+    increment = jnp.tanh((difference - log_ratio) / 2)
+    return Draw(increment, (1 - increment**2) / 2, difference, cost, num_nan)
+
+
+class Source(eqx.Module):
+    """A stream of draws, which may carry a state and depend on the present log r."""
+
+    # Whether the draws come from the two densities alone, so that they must overlap.
+    needs_overlap: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, state: Any, log_ratio: Array, index: Array) -> tuple[Any, Draw]:
+        """The next state and the terms of step number `index`."""
+
+
+def _umbrella_draw(pair: Pair, walkers: Walkers, log_ratio: Array, cost: ArrayLike, is_nan: Array) -> Draw:
+    first, second = walkers.parts
+    terms = umbrellas.terms(pair.umbrella, first, second + log_ratio)
+    return Draw(*terms, first - second, cost * pair.cost * len(first), jnp.sum(is_nan, dtype=jnp.int32))
+
+
+class MarkovSource(Source):
+    """Chains on π̃ that alternate local moves with affine jumps between the two regions."""
+
+    pair: Pair
+    move: Move
+    tunings: tuple[Tuning, Tuning]
+    frames: tuple[Gaussian, Gaussian] | None
+
+    def _local(self, key: PRNGKeyArray, walkers: Walkers, log_ratio: Array, index: Array) -> tuple:
+        # The two regions' tunings take turns; a choice by position would need a correction.
+        tuning = jax.tree.map(lambda a, b: jnp.where(index // 2 % 2 == 0, a, b), *self.tunings)
+        walkers, info = self.move.step(key, self.pair, walkers, log_ratio, tuning)
+        return walkers, jnp.asarray(info.num_evaluations, jnp.int32), info.is_nan
+
+    def _jump(self, key: PRNGKeyArray, walkers: Walkers, log_ratio: Array, index: Array) -> tuple:
+        assert self.frames is not None
+        first, second = self.frames
+        position, (direction_key, accept_key) = walkers.position, jax.random.split(key)
+
+        def chance_forward(points: Array) -> Array:
+            in_first = first.log_prob(points) > second.log_prob(points)
+            return jnp.where(in_first, _JUMP_AWAY, 1 - _JUMP_AWAY).astype(points.dtype)
+
+        here = chance_forward(position)
+        forward = random.uniform(direction_key, here.shape, here.dtype) < here
+        image = jnp.where(
+            forward[:, None], second.colour(first.whiten(position)), first.colour(second.whiten(position))
+        )
+        there, log_jacobian = chance_forward(image), second.log_det - first.log_det
+        correction = jnp.log(jnp.where(forward, (1 - there) / here, there / (1 - here)))
+        correction += jnp.where(forward, log_jacobian, -log_jacobian)
+        walkers, info = metropolis_hastings(accept_key, self.pair, walkers, log_ratio, image, correction)
+        return walkers, jnp.int32(1), info.is_nan
+
+    def draw(self, key: PRNGKeyArray, state: Walkers, log_ratio: Array, index: Array) -> tuple[Walkers, Draw]:
+        arguments = key, state, log_ratio, index
+        if self.frames is None:
+            walkers, cost, is_nan = self._local(*arguments)
+        else:
+            walkers, cost, is_nan = jax.lax.cond(
+                index % 2 == 0, lambda: self._local(*arguments), lambda: self._jump(*arguments)
+            )
+        return walkers, _umbrella_draw(self.pair, walkers, log_ratio, cost, is_nan)
+
+
+class ExactSource(Source):
+    """The user's exact sampler of π̃ at a given log r."""
+
+    pair: Pair
+    sampler: Callable[[PRNGKeyArray, Array], Any]
+    num_chains: int = eqx.field(static=True)
+
+    def draw(self, key: PRNGKeyArray, state: None, log_ratio: Array, index: Array) -> tuple[None, Draw]:
+        one = lambda key: self.pair.density.unconstrain(self.sampler(random.user_key(key), log_ratio))
+        walkers, is_nan = self.pair.evaluate(jax.vmap(one)(jax.random.split(key, self.num_chains)))
+        return None, _umbrella_draw(self.pair, walkers, log_ratio, 1, is_nan)
+
+
+class ProposalSource(Source):
+    """Algorithm 1: a fixed, normalised proposal. `log_scale` ≈ log Z0 keeps increments near one."""
+
+    pair: Pair
+    proposal: Proposal
+    log_scale: Array
+    num_chains: int = eqx.field(static=True)
+
+    def draw(self, key: PRNGKeyArray, state: None, log_ratio: Array, index: Array) -> tuple[None, Draw]:
+        points, log_probs = self.proposal.sample_with_log_prob(key, self.num_chains)
+        (_, (first, second)), is_nan = self.pair.evaluate(points)
+        terms = umbrellas.terms_under(first, second + log_ratio, log_probs + self.log_scale)
+        cost = self.pair.cost * self.num_chains
+        return None, Draw(*terms, first - second, cost, jnp.sum(is_nan, dtype=jnp.int32))
+
+
+class StoredSource(Source):
+    """Algorithm 3: log f0 − log f1 at a stored sequence of draws from ½p0 + ½p1."""
+
+    differences: Float[Array, " steps"]
+
+    needs_overlap: ClassVar[bool] = True
+
+    @classmethod
+    def interleave(cls, key: PRNGKeyArray, first: Array, second: Array, count: int) -> "StoredSource":
+        """Take each step's draw from one of two chains by the toss of a coin, in their order."""
+        heads = random.uniform(key, (count,), jnp.float32) < 0.5
+        taken = jnp.cumsum(heads)
+        others = jnp.arange(count) - taken
+        return cls(jnp.where(heads, first[(taken - 1) % len(first)], second[others % len(second)]))
+
+    def draw(self, key: PRNGKeyArray, state: None, log_ratio: Array, index: Array) -> tuple[None, Draw]:
+        return None, mixture_draw(self.differences[index % len(self.differences)][None], log_ratio)
+
+
+class AdaptiveSource(Source):
+    """Remark 11: chains on the target, against a Gaussian that follows their running moments."""
+
+    density: Density
+    move: Move
+    tuning: Tuning
+
+    needs_overlap: ClassVar[bool] = True
+
+    def draw(self, key: PRNGKeyArray, state: tuple, log_ratio: Array, index: Array) -> tuple[tuple, Draw]:
+        walkers, mean, variance, steps_seen = state
+        move_key, reference_key = jax.random.split(key)
+        path, reference = TemperedPath(self.density, None), Gaussian(mean, jnp.sqrt(variance))
+        walkers, info = self.move.step(move_key, path, walkers, 1.0, self.tuning)
+        points, log_probs = reference.sample_with_log_prob(reference_key, len(walkers.position))
+        values, num_nan = self.density.evaluate(points)
+        differences = jnp.concatenate([walkers.parts[1] - reference.log_prob(walkers.position), values - log_probs])
+        offsets, rate = walkers.position - mean, 1 / (steps_seen + 1)
+        mean += rate * jnp.mean(offsets, axis=0)
+        variance += rate * (jnp.mean(offsets**2, axis=0) - variance)
+        cost = (info.num_evaluations + 1) * len(points)
+        draw = mixture_draw(differences, log_ratio, cost, num_nan + jnp.sum(info.is_nan, dtype=jnp.int32))
+        return (walkers, mean, variance, steps_seen + 1), draw

@@ -1,0 +1,179 @@
+"""Running parallel tempering in compiled chunks: warm-up in doubling rounds, then frozen."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxnc.core.density import Density
+from jaxnc.mcmc import Move, TemperedPath
+from jaxnc.proposals import Proposal
+from jaxnc.tempering.kernel import Ladder, TemperingState, tempering_step
+from jaxnc.tempering.ladder import Round, refit_scales, respace
+from jaxnc.tempering.swaps import Swaps, neighbour_acceptance
+
+_NUM_CHUNKS = 32
+_NUM_ROUNDS = 5
+_MIN_ROUND = 8
+
+
+class RunState(eqx.Module):
+    """Everything that a run needs in order to go on: `Samples.state`."""
+
+    state: TemperingState
+    ladder: Ladder
+    reference: Proposal | None
+    from_prior: bool = eqx.field(static=True)
+
+    def path(self, density: Density) -> TemperedPath:
+        """The path that these walkers are on."""
+        return TemperedPath(density, "prior" if self.from_prior else self.reference)
+
+
+class Start(NamedTuple):
+    """A run that is ready to go, and what setting it up cost."""
+
+    key: PRNGKeyArray
+    move: Move
+    state: RunState
+    first_round: Round
+    num_evaluations: Array
+
+
+class Settings(NamedTuple):
+    """What stays fixed during a run. A record is one draw from each cold chain."""
+
+    move: Move
+    swaps: Swaps
+    num_moves: int
+    scans_per_record: Any
+    records_per_chunk: int
+    tune_steps: bool
+    tune_ladder: bool
+    record_swaps: bool
+
+
+class Tally(NamedTuple):
+    """One chunk's draws, and its sums and means."""
+
+    positions: Float[Array, "records chains dim"]
+    log_densities: Float[Array, "records chains"]
+    log_stones: Float[Array, "pairs chains"]
+    ratio_means: Float[Array, "rungs chains"]
+    ratio_variances: Float[Array, "rungs chains"]
+    finite_shares: Float[Array, "rungs chains"]
+    rejections: Float[Array, " pairs"]
+    counts: dict[str, Array]
+    nan_example: Float[Array, " dim"]
+    swap_history: Array | None
+
+
+def chunk_length(num_records: int) -> int:
+    """Records in a chunk: about a 32nd of the run, and a divisor of it if one is near."""
+    ideal = -(-num_records // _NUM_CHUNKS)
+    return next((n for n in range(ideal, 2 * ideal + 1) if num_records % n == 0), ideal)
+
+
+def _adapt(
+    run: RunState, sums: Round, acceptance: Array, record: Array, warmup: ArrayLike, settings: Settings
+) -> tuple[RunState, Round]:
+    """One record's worth of warm-up."""
+    ladder, move = run.ladder, settings.move
+    if settings.tune_steps:
+        steps = move.adapt(ladder.log_step_sizes, acceptance, jax.lax.rsqrt(4.0 + record / 4))
+        ladder = dataclasses.replace(ladder, log_step_sizes=steps)
+    run, sums = dataclasses.replace(run, ladder=ladder), sums.add(ladder, run.state.walkers)
+
+    def end_round() -> tuple[RunState, Round]:
+        ladder, state = run.ladder, run.state
+        if settings.tune_steps and move.target_acceptance is not None:
+            sweep = move.sweep_length(sums.origin.shape[1])
+            ladder = refit_scales(ladder, sums, settings.scans_per_record * settings.num_moves / sweep)
+        if settings.tune_ladder:
+            ladder, nearest = respace(ladder, sums)
+            # The hot rung's state may have zero likelihood, which no other rung may hold.
+            nearest = jnp.minimum(nearest, run.ladder.num_rungs - 1 - ladder.reaches_reference)
+            state = state._replace(walkers=state.walkers.take(nearest), descending=state.descending[nearest])
+        return dataclasses.replace(run, state=state, ladder=ladder), Round.begin(ladder, state.walkers)
+
+    # Rounds double in length, and the last quarter of the warm-up tunes only the step sizes.
+    ends = (3 * jnp.asarray(warmup) // 4) >> jnp.arange(_NUM_ROUNDS)
+    is_end = jnp.any((record + 1 == ends) & (ends >= _MIN_ROUND))
+    return jax.lax.cond(is_end, end_round, lambda: (run, sums))
+
+
+def _summarise(run: RunState, outputs: tuple, totals: tuple[dict, Array]) -> Tally:
+    positions, log_densities, log_ratios, history = outputs
+    betas, finite = run.ladder.betas, jnp.isfinite(log_ratios)
+    stones = (betas[:-1] - betas[1:])[:, None] * log_ratios[:, 1:]
+    stones = jnp.where(finite[:, 1:], stones, -jnp.inf)
+    return Tally(
+        positions,
+        log_densities,
+        jax.nn.logsumexp(stones, axis=0) - jnp.log(len(stones)),
+        jnp.nan_to_num(jnp.mean(log_ratios, axis=0, where=finite)),
+        jnp.nan_to_num(jnp.var(log_ratios, axis=0, where=finite)),
+        jnp.mean(finite, axis=0, dtype=betas.dtype),
+        1 - jnp.mean(neighbour_acceptance(betas, log_ratios), axis=(0, 2)),
+        *totals,
+        history,
+    )
+
+
+@eqx.filter_jit
+def run_chunk(
+    key: PRNGKeyArray,
+    density: Density,
+    settings: Settings,
+    carry: tuple[RunState, Round],
+    chunk: ArrayLike,
+    warmup: ArrayLike,
+) -> tuple[tuple[RunState, Round], Tally]:
+    """Run chunk number `chunk` of a run whose first `warmup` records adapt."""
+    path = carry[0].path(density)
+
+    def scan_once(_: Any, inner: tuple) -> tuple:
+        run, (counts, example), _, _ = inner
+        state, info = tempering_step(
+            jax.random.fold_in(key, run.state.num_scans), run.state, path, run.ladder,
+            settings.move, settings.swaps, settings.num_moves,
+        )  # fmt: skip
+        moved = info.source != jnp.arange(len(info.source))[:, None]
+        found = {
+            "moves_accepted": info.moves.acceptance,
+            "swaps_proposed": jnp.sum(info.swap_proposed, axis=1),
+            "swaps_accepted": jnp.sum(moved, axis=1),
+            "round_trips": info.round_trips,
+            "num_evaluations": info.moves.num_evaluations,
+            "num_nan": info.moves.num_nan,
+            "num_scans": 1,
+        }
+        counts = {name: total + jnp.asarray(found[name], total.dtype) for name, total in counts.items()}
+        example = jnp.where(info.moves.num_nan > 0, info.moves.nan_example, example)
+        return dataclasses.replace(run, state=state), (counts, example), info.moves.acceptance, info.source
+
+    def record(outer: tuple, index: Array) -> tuple[tuple, tuple]:
+        run, sums, totals = outer
+        inner = (run, totals, run.ladder.betas, jnp.zeros(run.state.descending.shape, jnp.int32))
+        if isinstance(settings.scans_per_record, int) and settings.scans_per_record == 1:
+            run, totals, acceptance, source = scan_once(0, inner)
+        else:
+            run, totals, acceptance, source = jax.lax.fori_loop(0, settings.scans_per_record, scan_once, inner)
+        position, (base, log_ratios) = run.state.walkers
+        history = source.astype(jnp.int16) if settings.record_swaps else None
+        if settings.tune_steps or settings.tune_ladder:
+            adapt = lambda: _adapt(run, sums, acceptance, index, warmup, settings)
+            run, sums = jax.lax.cond(index < warmup, adapt, lambda: (run, sums))
+        return (run, sums, totals), (position[0], base[0] + log_ratios[0], log_ratios, history)
+
+    by_rung, zero = jnp.zeros_like(carry[0].ladder.betas), jnp.zeros((), jnp.int32)
+    counts = dict.fromkeys(("moves_accepted", "swaps_proposed", "swaps_accepted"), by_rung)
+    counts |= dict.fromkeys(("round_trips", "num_nan", "num_scans"), zero)
+    counts["num_evaluations"] = jnp.zeros((), float)
+    indices = chunk * settings.records_per_chunk + jnp.arange(settings.records_per_chunk, dtype=jnp.int32)
+    totals = counts, jnp.zeros(density.dim, density.dtype)
+    (run, sums, totals), outputs = jax.lax.scan(record, (*carry, totals), indices)
+    return (run, sums), _summarise(run, outputs, totals)

@@ -1,0 +1,102 @@
+"""From a table to its tilted weights: standardise, solve the dual, and check every column."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxnc.core.control import when
+from jaxnc.core.linalg import matmul
+from jaxnc.tilting.dual import Dual, Solution, implicit_root, newton, weighted_gram, weights_at
+from jaxnc.tilting.table import Table
+
+
+class Solved(NamedTuple):
+    """Weights with their multipliers, the means less the table's offsets, and the verdict."""
+
+    weights: Float[Array, " n"]
+    multipliers: Float[Array, " columns"]
+    log_z: Float[Array, ""]
+    means: Float[Array, " columns"]
+    misses: Float[Array, " columns"]
+    met: Bool[Array, " columns"]
+    converged: Bool[Array, ""]
+    num_iterations: Array
+
+
+def precision_of(dtype: jnp.dtype) -> float:
+    """How closely means are met, in standard deviations."""
+    return 1e-9 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+
+def _approach(divergence: str, dual: Dual, unit_ridge: Array, tolerance: Array) -> tuple[Solution, Array]:
+    """Reach the nearest mean as the limit of ever weaker ridge penalties."""
+    num_stages = 9 if jnp.finfo(tolerance.dtype).bits == 64 else 4
+
+    def stage(solution: Solution, strength: Array) -> tuple[Solution, None]:
+        penalised = dual._replace(ridge=dual.ridge + strength * unit_ridge)
+        # The multipliers grow as 1/strength, and the rounding in the weights with them.
+        loose = tolerance + 30 * jnp.finfo(tolerance.dtype).eps * jnp.sum(jnp.abs(solution.theta))
+        found = newton(divergence, penalised, solution.theta, loose)
+        return found._replace(num_iterations=solution.num_iterations + found.num_iterations), None
+
+    strengths = 0.1 ** jnp.arange(num_stages, dtype=tolerance.dtype)
+    start = Solution(jnp.zeros_like(dual.targets), jnp.zeros((), bool), jnp.zeros((), jnp.int32))
+    return jax.lax.scan(stage, start, strengths)[0], dual.ridge + strengths[-1] * unit_ridge
+
+
+def solve_table(table: Table, base: Array, divergence: str, tolerance: Array | None, nearest: bool) -> Solved:
+    """Tilt `base`, which sums to one. Derivatives come from the optimality condition."""
+    values, dtype = table.values, table.values.dtype
+    fixed, fixed_base, offsets = jax.lax.stop_gradient((values, base, table.offsets))
+    eps, precision = float(jnp.finfo(dtype).eps), precision_of(dtype)
+    centre = matmul(fixed, fixed_base)
+    spread = jnp.sqrt(jnp.sum((fixed - centre[:, None]) ** 2 * fixed_base, axis=1))
+    # What rounding alone can do to a mean. Variation below it is no variation.
+    noise = 4 * table.resolution * jnp.abs(centre + offsets) + 8 * eps * (jnp.abs(centre) + spread)
+    varies = spread > noise
+    unit = jnp.where(varies, 1 / spread, 0.0)
+
+    standardised = (values - centre[:, None]) * unit[:, None]
+    if tolerance is None:  # rotate to uncorrelated directions, and drop the dependent ones
+        directions = jnp.linalg.eigh(weighted_gram(jax.lax.stop_gradient(standardised), fixed_base))[1].T
+        rotated = matmul(directions, standardised)
+        widths = jnp.sqrt(jnp.sum(jax.lax.stop_gradient(rotated) ** 2 * fixed_base, axis=1))
+        kept = widths > matmul(jnp.abs(directions), noise * unit) + 0.01 * precision
+        stretch, slack = jnp.where(kept, 1 / widths, 0.0), None
+    else:  # a tolerance belongs to a column, so the columns stay as they are
+        directions, rotated, kept = jnp.eye(len(unit), dtype=dtype), standardised, varies
+        stretch, slack = kept.astype(dtype), jnp.pad(tolerance * unit, (1, 0))
+    transform = stretch[:, None] * directions * unit
+    dual = Dual(
+        jnp.vstack([jnp.ones_like(base), stretch[:, None] * rotated]),
+        jnp.pad(matmul(transform, table.targets - centre), (1, 0), constant_values=1),
+        base,
+        jnp.pad(~kept, (1, 0)).astype(dtype),
+        slack,
+    )
+
+    frozen, goal = jax.lax.stop_gradient(dual), jnp.full(len(dual.targets), 0.1 * precision, dtype)
+    solution, ridge = newton(divergence, frozen, jnp.zeros_like(frozen.targets), goal), frozen.ridge
+    if nearest:
+        approach = lambda _: _approach(divergence, frozen, jnp.pad(stretch**2, (1, 0)), goal)
+        solution, ridge = when(~solution.converged, approach, (solution, ridge))
+    dual = dual._replace(ridge=ridge)
+    theta = implicit_root(divergence, dual, solution.theta)
+
+    weights = weights_at(divergence, dual, theta)
+    weights /= jnp.sum(weights)
+    means = centre + matmul(values - centre[:, None], weights)
+    misses = jnp.maximum(jnp.abs(means - table.targets) - (0.0 if tolerance is None else tolerance), 0.0)
+    multipliers = matmul(theta[1:], transform)
+    return Solved(
+        weights,
+        multipliers,
+        jnp.sum(multipliers * (centre + offsets)) - theta[0],
+        means,
+        misses * unit,
+        misses <= precision * spread + noise,
+        solution.converged,
+        solution.num_iterations,
+    )

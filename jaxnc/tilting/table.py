@@ -1,0 +1,165 @@
+"""Arrays, dicts of columns, and pandas or polars frames, read and rebuilt in one way."""
+
+import difflib
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxnc.core.control import is_traced
+
+
+def _is_frame(data: Any, library: str) -> bool:
+    return hasattr(data, "columns") and any(c.__module__.startswith(library) for c in type(data).__mro__)
+
+
+def _as_array(values: Any) -> Any:
+    return values if isinstance(values, jax.Array) else np.asarray(values)
+
+
+def columns_of(data: Any) -> dict[Hashable, Any]:
+    """The columns by name; an array's are named by position."""
+    if hasattr(data, "columns"):
+        if len(set(data.columns)) < len(data.columns):
+            raise ValueError(f"The column names {list(data.columns)} repeat. Make them unique.")
+        data = {name: data[name] for name in data.columns}
+    elif not isinstance(data, Mapping):
+        array = _as_array(data)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"data must have one row for each case, not shape {array.shape}.")
+        data = {0: array} if array.ndim == 1 else dict(enumerate(array.T))
+    lengths = {name: len(column) for name, column in data.items()}
+    if len(set(lengths.values())) != 1 or 0 in lengths.values():
+        raise ValueError(f"data needs columns of one length above zero, but has {lengths}.")
+    return dict(data)
+
+
+def numeric(name: Hashable, column: Any) -> Any:
+    """A column as a NumPy or JAX vector of numbers, or an error that names it."""
+    if isinstance(column, jax.Array):
+        values: Any = column
+    elif hasattr(column, "isna") and getattr(column.dtype, "kind", "O") in "biuf":
+        plain = isinstance(column.dtype, np.dtype)
+        values = column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
+    else:
+        values = column.to_numpy() if hasattr(column, "to_numpy") else np.asarray(column)
+    if values.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in values):
+        values = np.array([x if isinstance(x, int | float | np.number | np.bool_) else _number(x) for x in values], float)
+    if values.dtype.kind not in "biufV" or values.ndim != 1:
+        raise TypeError(
+            f"The column {name!r} holds text or other things without a mean. Leave it out of "
+            "means, or turn its categories into 0/1 columns."
+        )
+    if not is_traced(values) and (missing := np.count_nonzero(~np.isfinite(values))):
+        raise ValueError(
+            f"The column {name!r} has {missing} missing or infinite values. Drop or impute those "
+            "rows, or leave the column out of means."
+        )
+    return values
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except TypeError:
+        return np.nan
+
+
+def by_name(what: str, given: Any, names: list[Hashable]) -> dict[Hashable, Any]:
+    """`given`, a mapping or one value for each of `names`, as a dict in its own order."""
+    if hasattr(given, "items"):
+        for name in given.keys():  # noqa: SIM118 - a pandas Series iterates over its values
+            if name not in names:
+                close = difflib.get_close_matches(str(name), list(map(str, names)), 1)
+                hint = f"Did you mean {close[0]!r}?" if close else f"There are {names[:30]}."
+                raise ValueError(f"{what} names the unknown column {name!r}. {hint}")
+        return dict(given.items())
+    values = given if isinstance(given, list | tuple) else _as_array(given).reshape(-1)
+    if len(values) != len(names) or (not isinstance(given, list | tuple) and np.ndim(given) > 1):
+        raise ValueError(
+            f"{what} needs one value for each of the {len(names)} columns, or a dict for some of "
+            f"them; it has {len(values)}. For many targets use jax.vmap."
+        )
+    return dict(zip(names, values, strict=True))
+
+
+class Table(NamedTuple):
+    """The targeted columns, one to a row, and their targets. Both are less `offsets`.
+
+    Subtracting a value of the column on the host keeps its variation when it becomes float32.
+    """
+
+    values: Array
+    targets: Array
+    offsets: Array
+    # How finely the given values were resolved, relative to their size.
+    resolution: float
+
+
+def _stack(values: list[Any], dtype: Any) -> Any:
+    return (jnp if is_traced(values) else np).stack(values).astype(dtype)
+
+
+def read_table(data: Any, means: Any) -> tuple[tuple[Hashable, ...], Table]:
+    """The names and the numbers of the columns that `means` targets."""
+    columns = columns_of(data)
+    targets = by_name("means", means, list(columns))
+    if not targets:
+        raise ValueError("means is empty. Give a target for at least one column.")
+    for name, target in targets.items():
+        if isinstance(target, str) or np.ndim(target) or not (is_traced(target) or np.isfinite(_number(target))):
+            numeric(name, columns[name])
+            raise ValueError(
+                f"The target for {name!r} must be one finite number, not {target!r}. To leave a "
+                "column free, pass a dict without it."
+            )
+    rows = [numeric(name, columns[name]) for name in targets]
+    floats = [row.dtype for row in rows if row.dtype.kind == "f"]
+    dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
+    resolution = max([float(np.finfo(each).eps) for each in floats] or [0.0])
+    if is_traced(rows):
+        values, offsets = _stack(rows, dtype), np.zeros(len(rows))
+    else:
+        offsets = np.array([float(row[0]) for row in rows])
+        values = np.empty((len(rows), len(rows[0])), dtype)
+        for out, row, offset in zip(values, rows, offsets, strict=True):
+            np.subtract(row, offset, out=out, dtype=float, casting="same_kind")
+    shifted = [(t if is_traced(t) else float(t)) - float(o) for t, o in zip(targets.values(), offsets, strict=True)]
+    return tuple(targets), Table(values, _stack(shifted, dtype), offsets.astype(dtype), resolution)  # type: ignore[arg-type]
+
+
+def take_rows(data: Any, rows: Any, rows_by_column: dict[Hashable, Any] | None = None) -> Any:
+    """`data` at the indices `rows`, in the same container; some columns may have their own.
+
+    With a leading axis of replicates, frames come back long, with a "replicate" column.
+    """
+    own = rows_by_column or {}
+    if not hasattr(data, "columns"):
+
+        def take(column: Any, index: Any) -> Any:
+            column = _as_array(column)
+            if isinstance(column, jax.Array) or is_traced(index):
+                return jnp.asarray(column)[index]
+            return column[np.asarray(index)]
+
+        if not isinstance(data, Mapping) and not own:
+            return take(data, rows)
+        taken = {name: take(column, own.get(name, rows)) for name, column in columns_of(data).items()}
+        if isinstance(data, Mapping):
+            return taken
+        first = taken[0]
+        stack = jnp.stack if isinstance(first, jax.Array) else np.stack
+        return first if np.ndim(data) == 1 else stack(list(taken.values()), axis=-1)
+
+    if rows.ndim > 1 and "replicate" in data.columns:
+        raise ValueError('Replicates add a column "replicate", which data already has. Rename it.')
+    flat = {name: np.ravel(own.get(name, rows)) for name in data.columns}
+    labels = {"replicate": np.repeat(np.arange(len(rows)), rows.shape[1])} if rows.ndim > 1 else {}
+    if _is_frame(data, "polars"):
+        return type(data)(labels | {name: data[name].gather(index) for name, index in flat.items()})
+    if not _is_frame(data, "pandas"):
+        raise TypeError(f"Cannot rebuild a {type(data).__name__}. Pass a pandas or polars frame, or a dict.")
+    return type(data)(labels | {name: data[name].iloc[index].reset_index(drop=True) for name, index in flat.items()})

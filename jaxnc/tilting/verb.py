@@ -1,0 +1,181 @@
+"""Reweighting a table so that its means hit given values."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxnc.core.control import is_traced
+from jaxnc.core.options import check_choice, check_count
+from jaxnc.core.results import warn_if_unreliable
+from jaxnc.core.status import Flag, Status
+from jaxnc.tilting.dual import DIVERGENCES
+from jaxnc.tilting.result import Tilt
+from jaxnc.tilting.solve import solve_table
+from jaxnc.tilting.table import Table, by_name, numeric, read_table
+
+# Weights are concentrated if the tilt cut the ESS by this factor and left it, or one row, so.
+_ESS_LOSS, _FEW_ROWS, _HEAVY_ROW = 4.0, 20.0, 0.2
+
+
+class _Attempt(NamedTuple):
+    """What an error message needs, after the result itself has been blanked."""
+
+    means: Array
+    met: Array
+    low: Array
+    high: Array
+
+
+def _each_column_alone(table: Table, base: Array, divergence: str) -> tuple[Array, Array]:
+    def alone(column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        one = Table(*(part[None] for part in column), table.resolution)
+        solved = solve_table(one, base, divergence, None, False)
+        return solved.weights, solved.met[0]
+
+    weights, met = jax.lax.map(alone, tuple(table[:3]))
+    return jnp.vstack([weights, base]), met
+
+
+@eqx.filter_jit
+def tilt_table(
+    table: Table,
+    columns: tuple[Hashable, ...],
+    base: Array | None,
+    divergence: str,
+    tolerance: Array | None,
+    nearest: bool,
+    num_independent: int,
+) -> tuple[Tilt, _Attempt]:
+    """`tilt` after its input has been read."""
+    num_rows, dtype = table.values.shape[1], table.values.dtype
+    base = jnp.ones(num_rows, dtype) if base is None else base.astype(dtype)
+    invalid = ~(jnp.all(base >= 0) & jnp.isfinite(jnp.sum(base) + jnp.sum(table.values) + jnp.sum(table.targets)))
+    base, column_weights, alone_met = base / jnp.sum(base), None, jnp.ones(len(columns), bool)
+    extended, extended_base = table, base
+    if num_independent:  # the pseudo-rows all sit at the target, so one row stands for them
+        column_weights, alone_met = _each_column_alone(table, base, divergence)
+        extended = table._replace(values=jnp.hstack([table.values, table.targets[:, None]]))
+        extended_base = jnp.append(base * num_rows, num_independent).astype(dtype) / (num_rows + num_independent)
+    solved = solve_table(extended, extended_base, divergence, tolerance, nearest)
+
+    weights, met = solved.weights[:num_rows], solved.met & alone_met
+    missed = ~jnp.all(met) & ~invalid
+    approximated = missed & nearest & solved.converged
+    failed = invalid | (missed & ~approximated)
+    ess, max_weight = 1 / jnp.sum(weights**2), jnp.max(weights)
+    few = (ess < _FEW_ROWS) | (max_weight > _HEAVY_ROW)
+    status = Status.of(
+        {
+            Flag.INVALID_INPUT: invalid,
+            Flag.UNREACHABLE: missed & ~approximated,
+            Flag.NEAREST_TARGET: approximated,
+            Flag.CONCENTRATED_WEIGHTS: ~failed & few & (_ESS_LOSS * ess * jnp.sum(base**2) < 1),
+        }
+    )
+    blank = lambda x: jnp.where(failed, jnp.nan, x)
+    result = Tilt(
+        *map(blank, (weights, solved.multipliers, solved.log_z)),
+        solved.means + table.offsets,
+        table.targets + table.offsets,
+        *map(blank, (ess, max_weight, jnp.sum(solved.weights[num_rows:]))),
+        column_weights,
+        columns,
+        divergence,
+        status=status,
+        diagnostics={"num_iterations": solved.num_iterations, "largest_miss": jnp.max(solved.misses)},
+    )
+    low = jnp.min(table.values, axis=1, where=base > 0, initial=jnp.inf)
+    high = jnp.max(table.values, axis=1, where=base > 0, initial=-jnp.inf)
+    return result, _Attempt(solved.means, met, low, high)
+
+
+def _refuse(table: Table, columns: tuple[Hashable, ...], attempt: _Attempt, slack: Any) -> None:
+    targets, low, high, means = (np.asarray(x, float) + table.offsets for x in (table.targets, attempt.low, attempt.high, attempt.means))
+    outside = (table.targets + slack < attempt.low) | (table.targets - slack > attempt.high)
+    for i in np.flatnonzero(outside & ~attempt.met):
+        raise ValueError(
+            f"The target {targets[i]:.8g} for the column {columns[i]!r} is outside its range, "
+            f"{low[i]:.8g} to {high[i]:.8g}, among rows of positive base weight. Choose a target "
+            "inside it, or pass nearest=True."
+        )
+    missed = "; ".join(
+        f"{columns[i]!r} reached {means[i]:.6g} for a target of {targets[i]:.6g}" for i in np.flatnonzero(~attempt.met)
+    )
+    raise ValueError(
+        f"The targets are jointly unreachable: no weights give them all at once ({missed}). They "
+        "lie outside the convex hull of the rows, or contradict dependent columns. Move them, or "
+        "pass nearest=True, a tolerance or num_independent=1."
+    )
+
+
+def read_base_weights(base_weights: Any, num_rows: int) -> Any:
+    """Base weights as a checked vector, or None."""
+    if base_weights is None:
+        return None
+    base = numeric("base_weights", base_weights)
+    if len(base) != num_rows:
+        raise ValueError(f"base_weights has {len(base)} entries, but data has {num_rows} rows.")
+    if not is_traced(base) and (np.any(base < 0) or not np.any(base > 0)):
+        raise ValueError("base_weights must not be negative, and some must be positive.")
+    return base
+
+
+def _read_tolerance(tolerance: Any, columns: tuple[Hashable, ...], dtype: Any) -> Array | None:
+    if tolerance is None:
+        return None
+    if not hasattr(tolerance, "items") and np.ndim(tolerance) == 0:
+        tolerance = [tolerance] * len(columns)
+    named = by_name("tolerance", tolerance, list(columns))
+    values = jnp.array([named.get(name, 0.0) for name in columns], dtype)
+    if not is_traced(values) and not np.all((values >= 0) & np.isfinite(values)):
+        raise ValueError(f"tolerance must be finite and not negative, but is {named}.")
+    return values
+
+
+def tilt(
+    data: Any,
+    means: Any,
+    *,
+    divergence: str = "entropy",
+    base_weights: Any = None,
+    tolerance: Any = None,
+    nearest: bool = False,
+    num_independent: int = 0,
+) -> Tilt:
+    """The row weights closest to the base weights under which the columns have given means.
+
+    It runs under `jit` and `vmap`, and is differentiable in `means`. An unreachable target raises
+    `ValueError`; where values are traced it gives NaN weights and a status.
+
+    Args:
+        data: An array with a row for each case, a dict of columns, or a pandas or polars frame.
+        means: A target for every column, or a dict for some; an array's columns are numbered.
+        divergence: "entropy", "empirical_likelihood" or "euclidean".
+        base_weights: Design weights. By default they are equal.
+        tolerance: How far a mean may miss, in its column's units: a number, or one for each target.
+        nearest: Whether to settle for the nearest reachable means, in standard deviations.
+        num_independent: Pseudo-rows, each standing for a draw with independent, separately tilted
+            columns. They bring any target inside every column's range within reach.
+
+    Example:
+        >>> result = tilt({"treated": [0, 0, 0, 1]}, {"treated": 0.4})
+        >>> [round(weight, 3) for weight in result.weights.tolist()]
+        [0.2, 0.2, 0.2, 0.4]
+    """
+    check_choice("divergence", divergence, DIVERGENCES)
+    check_count("num_independent", num_independent, 0)
+    if bool(nearest) + (tolerance is not None) + bool(num_independent) > 1:
+        raise ValueError("nearest, tolerance and num_independent each relax the targets. Choose one.")
+    columns, table = read_table(data, means)
+    base = read_base_weights(base_weights, table.values.shape[1])
+    slack = _read_tolerance(tolerance, columns, table.values.dtype)
+    result, attempt = tilt_table(table, columns, base, divergence, slack, bool(nearest), num_independent)
+    if not is_traced(result, attempt) and Flag.UNREACHABLE in result.status:
+        _refuse(table, columns, jax.device_get(attempt), 0.0 if slack is None else np.asarray(slack))
+    warn_if_unreliable(result)
+    return result
