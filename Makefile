@@ -22,7 +22,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow --timeout 3600
+	JAXNC_TEST_OPTIMISED=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m slow --timeout 3600
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,19 @@
 """Normalising constants in JAX: Bayesian evidence, Bayes factors and likelihood ratios."""
 
-from jaxnc import bridge, mcmc, problems, proposals
+import importlib.metadata as _metadata
+
+from jaxnc import (
+    bridge,
+    mcmc,
+    multicanonical,
+    plots,
+    problems,
+    proposals,
+    saris,
+    studies,
+    tempering,
+    tilting,
+)
 from jaxnc.auto import Auto
 from jaxnc.bridge import (
     AnnealedBridge,
@@ -20,17 +33,66 @@ from jaxnc.core.results import Evidence, Ratio
 from jaxnc.core.samples import Samples
 from jaxnc.core.status import Flag, ReliabilityWarning, Status
 from jaxnc.core.target import Target
+from jaxnc.multicanonical import AnnealedImportance, Multicanonical, PriorMonteCarlo
+from jaxnc.saris import RatioImportance, Saris
+from jaxnc.tempering import ParallelTempering, SteppingStone, WarpUSampler
+from jaxnc.tilting import Tilt, tilt, tilted_bootstrap
 from jaxnc.verbs.compare import Comparison, compare
 from jaxnc.verbs.evidence import evidence
 from jaxnc.verbs.log_ratio import log_ratio
-
-__version__ = "0.1.0"
-from jaxnc import tempering
-from jaxnc.tempering import ParallelTempering, SteppingStone, WarpUSampler
+from jaxnc.verbs.replicate import replicate
 from jaxnc.verbs.sample import sample
-from jaxnc import multicanonical
-from jaxnc.multicanonical import AnnealedImportance, Multicanonical, PriorMonteCarlo
-from jaxnc import saris
-from jaxnc.saris import RatioImportance, Saris
-from jaxnc import tilting
-from jaxnc.tilting import Tilt, tilt, tilted_bootstrap
+
+__version__ = _metadata.version("jaxnc")
+
+__all__ = [
+    "AnnealedBridge",
+    "AnnealedImportance",
+    "Auto",
+    "Chains",
+    "Comparison",
+    "Density",
+    "DirectBridge",
+    "Evidence",
+    "EvidenceMethod",
+    "Flag",
+    "MixtureBridge",
+    "Multicanonical",
+    "ParallelTempering",
+    "PriorMonteCarlo",
+    "Ratio",
+    "RatioImportance",
+    "RatioMethod",
+    "ReliabilityWarning",
+    "Sampler",
+    "Samples",
+    "Saris",
+    "Status",
+    "SteppingStone",
+    "StochasticWarpU",
+    "Target",
+    "Tilt",
+    "WarpI",
+    "WarpII",
+    "WarpIII",
+    "WarpU",
+    "WarpUSampler",
+    "black_box",
+    "bridge",
+    "compare",
+    "evidence",
+    "log_ratio",
+    "mcmc",
+    "multicanonical",
+    "plots",
+    "problems",
+    "proposals",
+    "replicate",
+    "sample",
+    "saris",
+    "studies",
+    "tempering",
+    "tilt",
+    "tilted_bootstrap",
+    "tilting",
+]

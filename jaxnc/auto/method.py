@@ -26,7 +26,7 @@ class Auto(EvidenceMethod):
 
     Args:
         target_stderr: The standard error to reach.
-        max_evaluations: The budget. By default 30 million, and less for a costly target. One pass
+        max_evaluations: The budget. By default 10 million, and less for a costly target. One pass
             over the draws, or one short tempering run, is made even if it exceeds the budget.
         sampler: How to temper when there are no draws. A discrete target needs its `move`.
     """

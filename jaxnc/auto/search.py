@@ -94,10 +94,18 @@ def _settle(
 
 
 @eqx.filter_jit
+def _annealing_start(best: _Best, gaussian_misfit: Array, bridged: Evidence) -> Array:
+    """A richer proposal costs more at every step, so it must at least halve the divergence."""
+    halves = best.misfit - bridged.log_z < 0.5 * (gaussian_misfit - bridged.log_z)
+    return jnp.where(halves, best.index, 0)
+
+
+@eqx.filter_jit
 def _anneal(
     key: PRNGKeyArray,
     density: Density,
     proposal: Proposal,
+    index: Array,
     frame: Gaussian,
     chains: Chains,
     bridged: Evidence,
@@ -113,14 +121,11 @@ def _anneal(
     annealed = dataclasses.replace(
         annealed,
         method_names=bridged.method_names,
-        method_index=bridged.method_index + len(_PROPOSALS),
+        method_index=index + len(_PROPOSALS),
     )
     keep = bridged.ok & ~(annealed.ok & (annealed.stderr < bridged.stderr))
     result = jax.tree.map(lambda old, new: jnp.where(keep, old, new), bridged, annealed)
-    # Starting paths at more draws would help only a bridge; annealing is limited by its budget.
-    share = jnp.where(keep, result.diagnostics["variance_share_of_draws"], 0.0)
-    diagnostics = result.diagnostics | {"variance_share_of_draws": share}
-    return dataclasses.replace(result, num_evaluations=total, diagnostics=diagnostics)
+    return dataclasses.replace(result, num_evaluations=total)
 
 
 @eqx.filter_jit
@@ -134,7 +139,8 @@ def _should_anneal(result: Evidence, stderr: float, budget: int) -> Array:
 @eqx.filter_jit
 def _explain_shortfall(result: Evidence, bridged: Evidence, stderr: float) -> Evidence:
     short = (result.stderr > stderr) & ~result.status.has(Flag.ROUNDING)
-    by_draws = bridged.diagnostics["variance_share_of_draws"] > 0.5
+    # Annealing is limited by its budget alone, unless the bridge before it was nearly as good.
+    by_draws = (bridged.diagnostics["variance_share_of_draws"] > 0.5) & (bridged.stderr < 2 * result.stderr)
     advice = Status.of({Flag.BUDGET_SPENT: short, Flag.LIMITED_BY_DRAWS: short & by_draws})
     return dataclasses.replace(result, status=result.status | advice)
 
@@ -154,7 +160,7 @@ def search(
     """Estimate log Z to `stderr` within `budget` further evaluations."""
     fit_key, pilot_key, bridge_key, anneal_key = _split(key)
     num_chains, length = chains.log_densities.shape
-    num_fit, dim = num_chains * role_edges(chains)[0], density.dim
+    num_fit, dim = num_chains * role_edges(chains.log_densities)[0], density.dim
     mirror = budget >= 2 * chains.size
     mirror_cost = mirror * (chains.size - num_fit)
     affordable = (budget - mirror_cost) // ((1 + mirror) * NUM_FOLDS)
@@ -172,7 +178,7 @@ def search(
         centre = centre_of(proposal)
         ratios, num_nan = stages.unseen_ratios(density, proposal, centre, chains)
         pilot = stages.fill(pilot_key, density, proposal, centre, empty, np.int32(1), sizes)
-        verdict = stages.forecast(ratios, pilot, chains, sizes, SAFETY_FACTOR * stderr)
+        verdict = stages.forecast(ratios, pilot, chains.log_densities, sizes, SAFETY_FACTOR * stderr)
         return Trial(proposal, ratios, *verdict, num_nan)
 
     gaussian, nearly_independent = stages.gaussian_candidate(chains)
@@ -207,7 +213,7 @@ def search(
             reference = stages.fill(
                 bridge_key, density, trial.proposal, centre, reference, num_blocks, sizes
             )
-            result = stages.bridge_held_out(trial.ratios, reference, chains, sizes)
+            result = stages.bridge_held_out(trial.ratios, reference, chains.log_densities, sizes)
             wanted = _more_blocks(result, reference.num_blocks, stderr, sizes.max_blocks)
             return reference, wanted, result
 
@@ -221,21 +227,23 @@ def search(
         return _settle(result, reference, best, trial.num_nan, cost, names)
 
     if is_traced(best):
-        position = jnp.argmax(jnp.array(list(trials)) == best.index)
-        branches = [functools.partial(bridge, trial) for trial in trials.values()]
+        branches = {index: functools.partial(bridge, trial) for index, trial in trials.items()}
         bridged = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(branches[0]))
-        for place, branch in enumerate(branches):
-            bridged = when(position == place, lambda _, run=branch: run(), bridged)  # type: ignore[misc]
-        proposal: Proposal = Choice(tuple(t.proposal for t in trials.values()), position)
+        for index, branch in branches.items():
+            bridged = when(best.index == index, lambda _, run=branch: run(), bridged)  # type: ignore[misc]
     else:
-        winner = trials[int(best.index)]
-        bridged, proposal = bridge(winner), winner.proposal
+        bridged = bridge(trials[int(best.index)])
+
+    def anneal(bridged: Evidence) -> Evidence:
+        index = _annealing_start(best, trials[0].misfit, bridged)
+        if is_traced(index):
+            position = jnp.argmax(jnp.array(list(trials)) == index)
+            proposal: Proposal = Choice(tuple(trial.proposal for trial in trials.values()), position)
+        else:
+            proposal = trials[int(index)].proposal
+        return _anneal(anneal_key, density, proposal, index, gaussian, chains, bridged, stderr, budget)
 
     result = bridged
     if budget >= _MIN_ANNEALING_BUDGET:
-        result = when(
-            _should_anneal(bridged, stderr, budget),
-            lambda r: _anneal(anneal_key, density, proposal, gaussian, chains, r, stderr, budget),
-            bridged,
-        )
+        result = when(_should_anneal(bridged, stderr, budget), anneal, bridged)
     return _explain_shortfall(result, bridged, stderr)

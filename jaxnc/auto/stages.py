@@ -1,4 +1,7 @@
-"""The compiled pieces of `Auto`. Each is compiled on its first use, and only then."""
+"""The compiled pieces of `Auto`. Each is compiled on its first use, and only then.
+
+Those that see only log densities are shared by all targets with the same number of draws.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxnc.bridge.cross_fit import magnitude_of
 from jaxnc.bridge.divergences import harmonic_divergence, pooled_weights
 from jaxnc.bridge.estimate import bridge_sides
 from jaxnc.bridge.folds import NUM_FOLDS, Side, role_edges, split_folds, split_roles
@@ -69,7 +71,7 @@ def unseen_ratios(
     density: Density, proposal: Proposal, centre: Array | None, chains: Chains
 ) -> tuple[Array, Array]:
     """log(q/g) at all the draws that the fit did not see, and the count of NaN."""
-    return ratios_at_draws(density, proposal, chains.between(role_edges(chains)[0], None), centre)
+    return ratios_at_draws(density, proposal, chains.between(role_edges(chains.log_densities)[0], None), centre)
 
 
 @eqx.filter_jit
@@ -105,17 +107,17 @@ def fill(
 
 @eqx.filter_jit
 def forecast(
-    ratios: Array, pilot: Reference, chains: Chains, sizes: Sizes, stderr: float
+    ratios: Array, pilot: Reference, log_densities: Array, sizes: Sizes, stderr: float
 ) -> tuple[Array, Array]:
     """From the choosing draws and one pilot block: the misfit, and the blocks that give `stderr`.
 
     The misfit is the Kullback–Leibler divergence plus log Z. If no number of blocks will do, the
     answer is one more than fit in the buffer.
     """
-    fitting, choosing = role_edges(chains)
+    fitting, choosing = role_edges(log_densities)
     target = ratios[:, : choosing - fitting]
     weights = pooled_weights(target, pilot.log_ratios[:, : sizes.block])
-    time = autocorrelation_time(chains.log_densities[:, :choosing])
+    time = autocorrelation_time(log_densities[:, :choosing])
     num_target = ratios[:, choosing - fitting :].size / time
     blocks = jnp.arange(1, sizes.max_blocks + 1, dtype=jnp.int32)
     num_reference = (blocks * NUM_FOLDS * sizes.block).astype(ratios.dtype)
@@ -130,13 +132,13 @@ def forecast(
 
 
 @eqx.filter_jit
-def bridge_held_out(ratios: Array, reference: Reference, chains: Chains, sizes: Sizes) -> Evidence:
+def bridge_held_out(ratios: Array, reference: Reference, log_densities: Array, sizes: Sizes) -> Evidence:
     """Bridge the draws that took no part in fitting or choosing."""
-    fitting, choosing = role_edges(chains)
+    fitting, choosing = role_edges(log_densities)
     target = ratios[:, choosing - fitting :]
     filled = jnp.arange(reference.log_ratios.shape[1]) < reference.num_blocks * sizes.block
     return bridge_sides(
         Side.of_chains(split_folds(target, NUM_FOLDS), target.shape[1]),
         Side.independent(reference.log_ratios, filled),
-        magnitude_of(chains),
+        jnp.mean(jnp.abs(log_densities)),
     )

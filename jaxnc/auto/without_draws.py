@@ -19,8 +19,8 @@ from jaxnc.tempering.report import Run
 from jaxnc.tempering.stepping_stone import require_reference, stepping_stone_evidence
 
 _MOST_DRAWS, _FEWEST_DRAWS = 8000, 800
-# Enough for a mode of weight 2% to be visited several times in each part of the draws.
-_WANTED_ROUND_TRIPS = 300
+# Enough for a mode of weight 1% to be visited several times in each part of the draws.
+_WANTED_ESS, _WANTED_ROUND_TRIPS = 600, 100
 _MAX_DISAGREEMENT = 4.5
 _TYPICAL_RUNGS = 16
 
@@ -29,6 +29,7 @@ _TYPICAL_RUNGS = 16
 def _next_thinning(run: Run, thinning: Array, stderr: float | None, budget: float) -> Array:
     """How much longer the next run should be; zero if there should be none."""
     shortfall = _WANTED_ROUND_TRIPS / jnp.maximum(run.diagnostics["round_trips"], 1)
+    shortfall = jnp.maximum(shortfall, _WANTED_ESS / jnp.nanmin(run.diagnostics["ess"]))
     if stderr is not None:
         shortfall = jnp.maximum(shortfall, (run.diagnostics["stepping_stone_stderr"] / stderr) ** 2)
     affordable = (budget - run.num_evaluations) / run.diagnostics["evaluations_after_warmup"]

@@ -25,7 +25,7 @@ from jaxnc.proposals.base import conform
 
 # Plans aim below the requested error, so that noise in the plan seldom leaves them above it.
 SAFETY_FACTOR = 0.65
-MOST_EVALUATIONS = 30_000_000
+MOST_EVALUATIONS = 10_000_000
 _MIN_PILOTS = 2
 _PILOT_SHARE = 0.15
 _PILOT_GROWTH = 3
@@ -67,7 +67,7 @@ class AnnealedBridge(EvidenceMethod):
 
     Args:
         target_stderr: The standard error to aim for.
-        max_evaluations: The budget. By default 30 million, and less for a costly target.
+        max_evaluations: The budget. By default 10 million, and less for a costly target.
         num_steps: The number of temperatures, in place of a choice from the two limits above.
         num_paths: Annealing paths in each direction, rounded down to a multiple of three.
         move: By default HMC, or a random walk if the target has no gradient.

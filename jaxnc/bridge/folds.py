@@ -83,9 +83,9 @@ class Side(NamedTuple):
         return autocorrelation_time(centred.reshape(len(centred), -1)[:, real])
 
 
-def role_edges(chains: Chains) -> tuple[int, int]:
+def role_edges(log_densities: Float[Array, "chains draws"]) -> tuple[int, int]:
     """Where each chain's draws for fitting end, and where those for choosing end."""
-    num_chains, length = chains.log_densities.shape
+    num_chains, length = log_densities.shape
     # A tenth of the draws choose among fits; with few draws that must be more, up to a fifth.
     choosing = max(length // 10, min(length // 5, -(-64 // num_chains)))
     fitting = (length - choosing) // 2
@@ -94,5 +94,5 @@ def role_edges(chains: Chains) -> tuple[int, int]:
 
 def split_roles(chains: Chains) -> tuple[Chains, Chains, Chains]:
     """Draws to fit on, draws to choose among the fits, and draws that only the bridge sees."""
-    fitting, choosing = role_edges(chains)
+    fitting, choosing = role_edges(chains.log_densities)
     return chains.between(0, fitting), chains.between(fitting, choosing), chains.between(choosing, None)

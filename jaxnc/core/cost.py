@@ -49,6 +49,12 @@ def _walk(jaxpr: Any, varying: set[Any]) -> Cost:
     return Cost(footprint, work)
 
 
+def cost_of(function: Callable[[Any], Any], argument: Any) -> Cost:
+    """The cost of one call of `function`."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    return _walk(jaxpr, set(jaxpr.invars))
+
+
 def measure(function: Callable[[Any], Any], point: jax.ShapeDtypeStruct) -> tuple[Cost, bool]:
     """The cost of a scalar function of one array, and whether JAX can differentiate it."""
     traced = jax.make_jaxpr(function)(point)

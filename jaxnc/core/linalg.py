@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 HIGHEST = jax.lax.Precision.HIGHEST
+_MAX_SUBSTITUTION_DIM = 48
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -14,8 +15,19 @@ def matmul(left: Array, right: Array) -> Array:
 
 def invert_lower(lower: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """The inverse of a lower-triangular matrix, so that points are whitened by a matmul."""
-    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-    return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+    if lower.ndim > 2:
+        return jax.vmap(invert_lower)(lower)
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    if len(lower) > _MAX_SUBSTITUTION_DIM:
+        # One at a time: on JAX 0.10 a batched triangular solve can hang several CPU devices.
+        solve = lambda matrix: jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
+        return jax.custom_batching.sequential_vmap(solve)(lower)
+
+    def substitute(row: Array, rest: Array) -> Array:
+        solved, here = rest[row] / lower[row, row], jnp.arange(len(lower))[:, None] == row
+        return jnp.where(here, solved, rest - lower[:, row, None] * solved)
+
+    return jax.lax.fori_loop(0, len(lower), substitute, identity)
 
 
 def safe_cholesky(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:

@@ -4,6 +4,8 @@ Kernels run on Philox keys. On the CPU, XLA fuses Philox with the arithmetic aro
 default Threefry becomes a loop of its own that dominates a small MCMC step.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -44,17 +46,28 @@ def user_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return _rewrap(key, "threefry2x32")
 
 
+def _as_one_vector(draw: Callable[[tuple[int]], Array], shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """`draw` as a flat array that XLA may not fuse with its users.
+
+    Fused into a loop whose last axis is short, the generator is not vectorised and runs five
+    times slower. A loop of one pass, with a bound that the compiler cannot see, keeps it apart.
+    """
+    size, once = math.prod(shape), jax.lax.optimization_barrier(1)
+    return jax.lax.fori_loop(0, once, lambda *_: draw((size,)), jnp.zeros(size, dtype)).reshape(shape)
+
+
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard normal draws with float32 resolution.
 
     They cost less than half of float64 draws, and the tail that they lack has mass 1e-7.
     """
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+    draw = lambda flat: jax.random.normal(key, flat, jnp.float32)
+    return _as_one_vector(draw, shape, jnp.float32).astype(dtype)
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform draws strictly inside (0, 1), so that their logarithms are finite."""
-    bits = jax.random.bits(key, shape, jnp.uint32)
+    bits = _as_one_vector(lambda flat: jax.random.bits(key, flat, jnp.uint32), shape, jnp.uint32)
     if jnp.dtype(dtype) == jnp.float32:
         return ((bits >> 9).astype(dtype) + 0.5) * 2.0**-23
     return (bits.astype(dtype) + 0.5) * 2.0**-32

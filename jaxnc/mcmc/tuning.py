@@ -1,5 +1,7 @@
 """Step sizes and preconditioners."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -29,7 +31,9 @@ class Tuning(eqx.Module):
         matrices = self.scale.mT if transpose else self.scale
         if matrices.ndim == 2:
             return matmul(vectors, matrices.T)
-        return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+        # Written out, these small products fuse; as a reduction they each call a library.
+        columns = (matrices[..., j] * vectors[..., j, None] for j in range(vectors.shape[-1]))
+        return functools.reduce(jnp.add, columns)
 
 
 def second_moments(centred: Float[Array, "*batch n dim"], dense: bool) -> Array:

@@ -24,7 +24,7 @@ _DRAWS_PER_BLOCK = 256
 _FIRST_THINNING = 4
 _LEARNING_SHARE = 0.35
 # A log ratio between the two ends of the range has a variance of about this ÷ round trips.
-_VARIANCE_PER_TRIP = 2.0
+_VARIANCE_PER_TRIP = 1.5
 _MIN_FLATNESS = 0.1
 _MIN_ROUND_TRIPS = 20
 _POOLING_ITERATIONS = 50

@@ -68,7 +68,7 @@ def find_levels(
         return threshold, jnp.where(kept, 0.0, -jnp.inf).astype(values.dtype), is_last, log_z
 
     prior_key, scout_key = jax.random.split(key)
-    affordable = int(budget / (30 * population))
+    affordable = int(budget / (60 * population))
     return scout(
         scout_key,
         _Above(density, jnp.asarray(sign, density.dtype)),

@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnc.core.linalg import invert_lower, matmul, safe_cholesky
+from jaxnc.proposals.gaussian import component_shares
 
 
 class Components(NamedTuple):
@@ -71,15 +72,12 @@ def _expect(
     dim = components.means.shape[1]
     coefficients, log_dets = _distance_coefficients(components)
     distances = jnp.maximum(matmul(coefficients, features), 0.0)
+    shares, peak = component_shares(distances, jnp.log(components.weights) - log_dets, dim, df)
     if df is None:
-        logs, constant = -0.5 * distances, jnp.asarray(-0.5 * dim * float(np.log(2 * np.pi)))
+        constant = jnp.asarray(-0.5 * dim * float(np.log(2 * np.pi)))
     else:
         df = jnp.asarray(df, features.dtype)
-        logs = -0.5 * (df + dim) * jnp.log(1 + distances / df)
         constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * jnp.log(df * np.pi)
-    logs += (jnp.log(components.weights) - log_dets)[:, None]
-    peak = jnp.max(logs, axis=0)
-    shares = jnp.exp(logs - peak)
     totals = jnp.sum(shares, axis=0)
     shares *= 1 / totals
     log_likelihood = jnp.mean(peak + jnp.log(totals)) + constant

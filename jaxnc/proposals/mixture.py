@@ -11,7 +11,7 @@ from jaxnc.core.control import is_traced
 from jaxnc.core.linalg import HIGHEST, invert_lower, matmul
 from jaxnc.core.options import check_positive
 from jaxnc.proposals.base import Proposal
-from jaxnc.proposals.gaussian import standard_log_prob, standard_sample
+from jaxnc.proposals.gaussian import component_shares, standard_log_prob, standard_sample
 
 
 class Mixture(Proposal):
@@ -77,7 +77,7 @@ class Mixture(Proposal):
         """Draws from φ."""
         return standard_sample(key, count, self.dim, self.means.dtype, self.df)
 
-    def _joint_log_probs(self, points: Float[Array, "n dim"]) -> Float[Array, "k n"]:
+    def _shares(self, points: Float[Array, "n dim"]) -> tuple[Array, Array]:
         # Points lie along the last axis, which is the one that a CPU vectorises.
         if self._diagonal:
             whitened = (points.T - self.means[:, :, None]) * self.inverse_scales[:, :, None]
@@ -86,17 +86,21 @@ class Mixture(Proposal):
             offsets = jnp.sum(self.inverse_scales * (self.means - centre)[:, None], axis=-1)
             stacked = matmul(self.inverse_scales.reshape(-1, self.dim), (points - centre).T)
             whitened = stacked.reshape(*self.means.shape, -1) - offsets[:, :, None]
-        base = standard_log_prob(jnp.sum(whitened**2, axis=1), self.dim, self.df)
-        return base + (self.log_weights - self.log_dets)[:, None]
+        log_factors = self.log_weights - self.log_dets
+        return component_shares(jnp.sum(whitened**2, axis=1), log_factors, self.dim, self.df)
 
     def log_prob(self, points: Float[Array, "n dim"]) -> Float[Array, " n"]:
-        total = lambda chunk: jax.nn.logsumexp(self._joint_log_probs(chunk), axis=0)
-        return map_in_chunks(total, points, chunk_size_for(self.means.size))
+        def total(chunk: Array) -> Array:
+            shares, log_peak = self._shares(chunk)
+            return log_peak + jnp.log(jnp.sum(shares, axis=0))
+
+        constant = self.base_log_prob(jnp.zeros(self.dim, points.dtype))
+        return constant + map_in_chunks(total, points, chunk_size_for(self.means.size))
 
     def responsibilities(self, points: Float[Array, "n dim"]) -> Float[Array, "n k"]:
         """The probability of each component given each point, equation 11."""
-        shares = lambda chunk: jax.nn.softmax(self._joint_log_probs(chunk), axis=0).T
-        return map_in_chunks(shares, points, chunk_size_for(self.means.size))
+        shares = map_in_chunks(lambda c: self._shares(c)[0].T, points, chunk_size_for(self.means.size))
+        return shares / jnp.sum(shares, axis=1, keepdims=True)
 
     def _apply(self, matrices: Array, labels: Array, points: Array) -> Array:
         if self._diagonal:

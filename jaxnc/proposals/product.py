@@ -50,7 +50,9 @@ def fit_product(points: Float[Array, "n dim"], num_components: int = 4) -> Produ
     """Fit each coordinate by EM, choosing its degrees of freedom by likelihood."""
     points = em_starts.thin(points, _ENOUGH_DRAWS)
     centre, spread = em_starts.robust_frame(points)
-    choices = jnp.array(_DF_CHOICES, points.dtype)
+    # Any fit gives a valid proposal, and float32 logarithms are several times faster.
+    columns = ((points - centre) / spread).T.astype(jnp.float32)
+    choices = jnp.array(_DF_CHOICES, jnp.float32)
 
     def fit_coordinate(column: Array) -> tuple[Components, Array]:
         ordered = jnp.sort(em_starts.thin(column))
@@ -67,6 +69,7 @@ def fit_product(points: Float[Array, "n dim"], num_components: int = 4) -> Produ
         best = jnp.argmax(jnp.nan_to_num(log_likelihoods, nan=-jnp.inf))
         return jax.tree.map(lambda x: x[best], components), choices[best]
 
-    fits, df = jax.lax.map(fit_coordinate, ((points - centre) / spread).T)
+    fits, df = jax.tree.map(lambda x: x.astype(points.dtype), jax.lax.map(fit_coordinate, columns))
+    weights = fits.weights / jnp.sum(fits.weights, axis=1, keepdims=True)
     means = centre[:, None] + spread[:, None] * fits.means[:, :, 0]
-    return Product(fits.weights, means, spread[:, None] * jnp.sqrt(fits.covariances[:, :, 0]), df)
+    return Product(weights, means, spread[:, None] * jnp.sqrt(fits.covariances[:, :, 0]), df)

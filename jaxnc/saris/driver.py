@@ -142,6 +142,7 @@ def run(key: PRNGKeyArray, source: Source, source_state: Any, opening: Opening, 
         "slope": slope,
         "crossings": crossings.astype(jnp.int32),
         "num_steps": heating + filled * length,
+        "num_averaged": filled * length,
         "num_nan": num_nan.astype(jnp.int32),
     }
     return Ratio(

@@ -1,0 +1,24 @@
+"""What all plots share."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxnc.core.extras import require
+from jaxnc.core.results import Result
+
+DOUBT_COLOUR = "tab:red"
+
+
+def axes_for(ax: Any) -> Any:
+    """The given axes, or those of a new figure."""
+    return ax or require("matplotlib.pyplot", "plots").subplots(layout="constrained")[1]
+
+
+def diagnostic(result: Result, name: str, remedy: str) -> np.ndarray:
+    """One diagnostic of a single result, or an error that says how to record it."""
+    if result.ok.ndim:
+        raise ValueError("This is a batch of results. Plot one: jax.tree.map(lambda x: x[0], results).")
+    if name not in result.diagnostics:
+        raise ValueError(f"This result has no {name!r} to plot. {remedy}")
+    return np.asarray(result.diagnostics[name])

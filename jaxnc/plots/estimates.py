@@ -1,0 +1,99 @@
+"""Plots of estimates and their errors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxnc.core.results import Estimate
+from jaxnc.plots.axes import DOUBT_COLOUR, axes_for, diagnostic
+from jaxnc.verbs.compare import Comparison
+
+_Z95 = 1.96
+
+
+def overlap(result: Estimate, *, ax: Any = None) -> Any:
+    """Log ratios at the target's and the reference's draws, before and after a warp.
+
+    The more the two histograms of a colour coincide, the better the bridge.
+    """
+    ax, remedy = axes_for(ax), "Pass divergences=True to a warp method."
+    ratios = {
+        (stage, side): diagnostic(result, f"{side}_log_ratios_{stage}", remedy) - float(result.value)
+        for stage in ("before", "after")
+        for side in ("target", "reference")
+    }
+    # The scale is linear near zero and logarithmic beyond, as the two stages differ vastly.
+    squashed = {key: np.arcsinh(values[np.isfinite(values)]) for key, values in ratios.items()}
+    edges = np.linspace(*np.quantile(np.concatenate(list(squashed.values())), [0.002, 0.998]), 70)
+    for (stage, side), values in squashed.items():
+        share = float(result.diagnostics[f"overlap_{stage}"])
+        filled = side == "target"
+        ax.stairs(
+            np.histogram(values, edges)[0] / len(values), np.sinh(edges), fill=filled, alpha=0.4 if filled else 1.0,
+            color="C0" if stage == "after" else "C1", label=f"{side} draws, {stage} (overlap {share:.2f})",
+        )  # fmt: skip
+    ax.set(xscale="asinh", xlabel="log(target / reference) − log Z", ylabel="share of draws")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def comparison(result: Comparison, *, ax: Any = None) -> Any:
+    """Log Bayes factors against the best model, with 95% intervals; doubtful ones are red."""
+    if result.ok.ndim:
+        raise ValueError("This is a batch of comparisons. Plot one: jax.tree.map(lambda x: x[0], results).")
+    ax = axes_for(ax)
+    for row, (value, error, ok) in enumerate(zip(result.log_bayes_factors, result.log_bayes_factor_stderr, result.model_ok, strict=True)):
+        ax.errorbar(value, row, xerr=_Z95 * error, fmt="o" if ok else "x", color="C0" if ok else DOUBT_COLOUR, capsize=4)
+    labels = [
+        f"{name}\np = {probability:.3g}{'' if ok else ', not reliable'}"
+        for name, probability, ok in zip(result.names, result.probabilities, result.model_ok, strict=True)
+    ]
+    ax.axvline(0, color="0.8", zorder=0)
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set(xlabel="log Bayes factor against the best model", ylim=(len(labels) - 0.5, -0.5))
+    return ax
+
+
+def saris_trace(result: Estimate, *, ax: Any = None) -> Any:
+    """The iterates of `Saris(trace=True)`, or a likelihood-ratio test's online statistic."""
+    ax, traces = axes_for(ax), getattr(result, "traces", None)
+    trace = np.asarray(traces["statistic"]) if traces else diagnostic(result, "trace", "Pass Saris(trace=True).")
+    value, margin = float(result.value), _Z95 * float(result.stderr)
+    ax.plot(trace, linewidth=0.7, label="iterate")
+    ax.axhspan(value - margin, value + margin, color="C1", alpha=0.3, label="95% interval")
+    ax.axhline(value, color="C1", label="estimate")
+    # A start far from the answer would otherwise flatten everything after it.
+    reach = 1.5 * max(np.nanquantile(np.abs(trace - value), 0.97), margin)
+    if np.isfinite(reach) and reach > 0:
+        ax.set_ylim(value - reach, value + reach)
+    ax.set(xlabel="step", ylabel=result._label)
+    ax.legend()
+    return ax
+
+
+def study(summary: Sequence[Mapping[str, Any]] | Any, measure: str | None = None, *, ax: Any = None) -> Any:
+    """One measure for each combination in a study, with 95% Monte Carlo intervals.
+
+    Args:
+        summary: The rows that `run_study` returns, or summary.csv as a pandas frame.
+        measure: A column of it. By default "rmse", or "mean" if the truth is unknown.
+        ax: The axes to draw on.
+    """
+    ax = axes_for(ax)
+    rows: Any = summary.to_dict("records") if hasattr(summary, "to_dict") else summary
+    measure = measure or ("rmse" if any(np.isfinite(row["rmse"]) for row in rows) else "mean")
+    methods, labels = list(dict.fromkeys(row["method"] for row in rows)), []
+    for place, row in enumerate(rows):
+        settings = list(row)[1 : list(row).index("num_replicates")]
+        parts = [row["method"], *(f"{name}={row[name]}" for name in settings if row[name] == row[name])]
+        labels.append(", ".join(parts) + (f" ({row['num_failed']} failed)" if row["num_failed"] else ""))
+        error = _Z95 * row.get(f"{measure}_error", np.nan)
+        ax.errorbar(row[measure], place, xerr=error, fmt="o", capsize=3, color=f"C{methods.index(row['method'])}")
+    values = np.array([row[measure] for row in rows])
+    if np.all(values > 0) and values.max() > 10 * values.min():
+        ax.set_xscale("log")
+    ax.set_yticks(range(len(rows)), labels)
+    ax.set(xlabel=measure.replace("_", " ").replace("rmse", "RMSE"), ylim=(len(rows) - 0.5, -0.5))
+    ax.grid(axis="x", alpha=0.3)
+    return ax

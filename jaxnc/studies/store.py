@@ -1,0 +1,120 @@
+"""A study's folder. Every file appears whole or not at all.
+
+study.json holds the format version, the config and the package versions. batches/ holds finished
+replicates as `<cell>-<first replicate>.npz`. results.csv and summary.csv come last.
+"""
+
+import contextlib
+import csv
+import importlib.metadata
+import json
+import os
+import platform
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from jaxnc.studies.config import StudyError
+
+FORMAT_VERSION = 1
+_OUTPUTS = ("results.csv", "summary.csv", "summary.png")
+Columns = dict[str, np.ndarray]
+
+
+@contextlib.contextmanager
+def atomically(path: Path, *, text: bool = False) -> Iterator[IO[Any]]:
+    """Write to a temporary file that takes the name `path` only once it is complete."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with temporary.open("w", newline="", encoding="utf-8") if text else temporary.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _numbers_depend_on(config: dict[str, Any]) -> dict[str, str]:
+    return {key: json.dumps(value, default=str) for key, value in config.items() if key != "batch_size"}
+
+
+class Store:
+    """The files of one study."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._manifest, self._batches = folder, folder / "study.json", folder / "batches"
+
+    def check(self, config: dict[str, Any]) -> None:
+        """Raise if the folder holds anything that a run of `config` would mix with or replace."""
+        remedy = "Choose another --output, or pass --overwrite to discard them."
+        if not self._manifest.exists():
+            if any((self.folder / name).exists() for name in _OUTPUTS) or any(self._batches.glob("*.npz")):
+                raise StudyError(f"{self.folder} holds results without a study.json. {remedy}")
+            return
+        try:
+            stored = json.loads(self._manifest.read_text(encoding="utf-8"))
+            version, old = stored["format_version"], _numbers_depend_on(stored["config"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise StudyError(f"{self._manifest} is damaged, so its results cannot be checked. {remedy}") from error
+        if version != FORMAT_VERSION:
+            raise StudyError(f"{self.folder} has format version {version}; this jaxnc reads {FORMAT_VERSION}. Upgrade jaxnc.")
+        new = _numbers_depend_on(config)
+        if changed := sorted(key for key in old | new if old.get(key) != new.get(key)):
+            raise StudyError(f"{self.folder} holds results of a config that differs in {', '.join(changed)}. {remedy}")
+
+    def clear(self) -> None:
+        """Remove this study's own files, and nothing else in the folder."""
+        for path in (*(self.folder / name for name in _OUTPUTS), *self._batches.glob("*.npz"), self._manifest):
+            path.unlink(missing_ok=True)
+
+    def begin(self, config: dict[str, Any]) -> None:
+        """Create the folder and its manifest, unless they exist."""
+        try:
+            self._batches.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise StudyError(f"Cannot write to {self.folder}: {error.strerror}. Choose another --output.") from error
+        if self._manifest.exists():
+            return
+        versions = {name: importlib.metadata.version(name) for name in ("jaxnc", "jax", "jaxlib", "numpyro", "equinox", "optax")}
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "config": config,
+            "versions": versions | {"python": platform.python_version()},
+            "devices": [device.device_kind for device in jax.devices()],
+        }
+        with atomically(self._manifest, text=True) as file:
+            json.dump(manifest, file, indent=2, default=str)
+
+    def save(self, cell: int, start: int, batches: list[Columns]) -> None:
+        """Keep consecutive batches, the first of which begins at replicate `start`."""
+        joined: dict[str, Any] = _join(batches)
+        with atomically(self._batches / f"{cell}-{start}.npz") as file:
+            np.savez(file, **joined)
+
+    def load(self, cell: int) -> Columns:
+        """The replicates of a cell that are finished, from the first without a gap."""
+        parts, start = [], 0
+        while (path := self._batches / f"{cell}-{start}.npz").exists():
+            try:
+                with np.load(path) as file:
+                    parts.append(dict(file))
+            except Exception as error:
+                raise StudyError(f"{path} is damaged. Delete it and run the same command again.") from error
+            start += len(parts[-1]["estimate"])
+        return _join(parts) if parts else {"estimate": np.zeros(0)}
+
+    def write_csv(self, name: str, header: list[str], rows: Iterable[dict[str, Any]]) -> None:
+        """Write a table, unless it is there already."""
+        if not (self.folder / name).exists():
+            with atomically(self.folder / name, text=True) as file:
+                writer = csv.DictWriter(file, header)
+                writer.writeheader()
+                writer.writerows(rows)
+
+
+def _join(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,0 +1,151 @@
+"""Many independent runs of one function, over every device, in bounded memory."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxnc.core.black_box import surface_host_errors
+from jaxnc.core.control import is_traced, progress_bar
+from jaxnc.core.cost import cost_of
+from jaxnc.core.functions import Function
+from jaxnc.core.options import check_count
+from jaxnc.core.random import check_key
+
+MAX_REPLICATES = 2**31 - 1
+# A replicate holds several arrays as large as its largest at once.
+_BYTES_PER_ELEMENT = 32
+# A CPU is fastest on small batches. An accelerator wants to be full.
+_CPU_BYTES, _CPU_BATCH = 2**26, 256
+_ACCELERATOR_SHARE, _ACCELERATOR_BYTES, _ACCELERATOR_BATCH = 0.25, 2**33, 2**14
+
+
+def _arrays_of(fn: Function, key: PRNGKeyArray, index: Array) -> PyTree:
+    return jax.tree.map(jnp.asarray, fn(jax.random.fold_in(key, index)))
+
+
+def _rebuilt(static: tuple[Any, tuple], arrays: list[Any]) -> Function:
+    structure, others = static
+    supply = iter(arrays)
+    return structure.unflatten([next(supply) if leaf is None else leaf for leaf in others])
+
+
+@functools.lru_cache(maxsize=32)
+def _sharded(static: tuple[Any, tuple], mesh: Mesh) -> Any:
+    """`fn` over indices that are split between devices; each device runs its own loops."""
+
+    def on_device(arrays: list[Array], key: PRNGKeyArray, indices: Array) -> PyTree:
+        one = functools.partial(_arrays_of, _rebuilt(static, arrays), key)
+        if len(indices) == 1:  # without vmap, a branch that is not taken costs nothing
+            return jax.tree.map(lambda x: x[None], one(indices[0]))
+        return jax.vmap(one)(indices)
+
+    if mesh.size == 1:
+        return jax.jit(on_device)
+    whole, split = PartitionSpec(), PartitionSpec("replicates")
+    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False))
+
+
+def _device_limits() -> tuple[int, int]:
+    """The bytes and the replicates that one device should hold at once."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return _CPU_BYTES, _CPU_BATCH
+    memory = (device.memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
+    return int(_ACCELERATOR_SHARE * memory), _ACCELERATOR_BATCH
+
+
+def bytes_per_replicate(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> int:
+    """A first guess at the memory of one replicate, from its trace."""
+    return _BYTES_PER_ELEMENT * max(1, cost_of(lambda key: jax.tree.leaves(fn(key)), key).footprint)
+
+
+class Batches:
+    """`fn` compiled for batches of replicates. `size` counts those on all devices together."""
+
+    def __init__(self, key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree], num: int, batch_size: int | None) -> None:
+        leaves, structure = jax.tree.flatten(Function(fn))
+        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: min(num, batch_size or num)]
+        self._mesh = Mesh(np.array(devices), ("replicates",))
+        self._shared = jax.device_put(
+            ([leaf for leaf in leaves if eqx.is_array(leaf)], key), NamedSharding(self._mesh, PartitionSpec())
+        )
+        self._function = _sharded(static, self._mesh)
+        limit, most = _device_limits()
+        if batch_size is None:
+            each = int(np.clip(limit // bytes_per_replicate(key, fn), 1, most))
+        else:
+            each = max(1, batch_size // len(devices))
+        while True:
+            # Equal batches, so that the last is not mostly padding.
+            each = -(-num // (len(devices) * -(-num // (len(devices) * each))))
+            self.size = each * len(devices)
+            self._compiled = self._function.lower(*self._shared, self._indices(0)).compile()
+            memory = self._compiled.memory_analysis()
+            used = 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
+            # Compiling again is slow, so it takes a guess that was far off.
+            if batch_size is not None or each == 1 or used <= 3 * limit:
+                break
+            each = max(1, each * limit // used)
+
+    def _indices(self, start: int) -> Array:
+        indices = np.arange(start, start + self.size, dtype=np.uint32)
+        sharding = NamedSharding(self._mesh, PartitionSpec("replicates"))
+        return jax.make_array_from_callback(indices.shape, sharding, lambda part: indices[part])
+
+    def run(self, start: int, num: int) -> PyTree:
+        """Replicates from `start`, up to a batch of them but not past `num`, as NumPy arrays."""
+        results = self._compiled(*self._shared, self._indices(start))
+        if jax.process_count() > 1:
+            results = multihost_utils.process_allgather(results, tiled=True)
+        return jax.tree.map(lambda x: np.asarray(x)[: num - start], results)
+
+
+def replicate(
+    key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree], num: int, *, batch_size: int | None = None
+) -> PyTree:
+    """Stack `fn(jax.random.fold_in(key, i))` for i below `num`.
+
+    The results agree, up to rounding, for any batch size and any number of devices or processes.
+    After `jax.distributed.initialize()`, call it in every process; each gets all the results.
+
+    Args:
+        key: A JAX random key.
+        fn: Maps a key to a PyTree of arrays, such as a result. It must work under `jit`.
+        num: The number of replicates.
+        batch_size: Replicates at a time, over all devices. By default it follows from the memory
+            that `fn` needs and the kind of device.
+
+    Example:
+        >>> replicate(jax.random.key(0), lambda key: jax.random.normal(key, (2,)), 5).shape
+        (5, 2)
+    """
+    check_key(key)
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of a key, not {type(fn).__name__}.")
+    check_count("num", num)
+    check_count("batch_size", batch_size, optional=True)
+    if num > MAX_REPLICATES:
+        raise ValueError(f"num is {num:,}, and the limit is {MAX_REPLICATES:,}.")
+    if is_traced(key, jax.tree.leaves(Function(fn)), jax.lax.optimization_barrier(0)):
+        one = functools.partial(_arrays_of, Function(fn), key)
+        return jax.lax.map(one, jnp.arange(num, dtype=jnp.uint32), batch_size=min(num, batch_size or 8))
+    with surface_host_errors():
+        batches, stacked = Batches(key, fn, num, batch_size), None
+        with progress_bar(num, "replicates") as advance:
+            for start in range(0, num, batches.size):
+                batch = batches.run(start, num)
+                if stacked is None:
+                    stacked = jax.tree.map(lambda x: np.empty((num, *x.shape[1:]), x.dtype), batch)
+                for whole, part in zip(jax.tree.leaves(stacked), jax.tree.leaves(batch), strict=True):
+                    whole[start : start + len(part)] = part
+                advance(min(batches.size, num - start))
+    return jax.tree.map(jnp.asarray, stacked)

@@ -1,0 +1,127 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+from support import LOG_2PI, ar1, assert_calibrated, assert_matches, compilations, key, many, standard_normal
+
+import jaxnc
+from jaxnc import Auto, Flag, Target, problems
+
+
+def run(problem, method=None, num_draws=4000):
+    return jaxnc.evidence(key(1), problem.target, problem.sample(key(0), num_draws), method=method)
+
+
+@pytest.mark.quick
+def test_an_easy_posterior_compiles_only_the_first_stage():
+    with compilations() as compiled:
+        result = run(problems.beta_binomial())
+    assert_matches(result, -math.log(11), 0.01)
+    assert result.method == "Auto: Warp-III"
+    assert not any(stage in name for name in compiled for stage in ("mixture", "product", "anneal"))
+
+
+@pytest.mark.parametrize(
+    ("problem", "route", "stderr"),
+    [
+        (lambda: problems.twenty_modes(), "Student-t mixture", 0.01),
+        (lambda: problems.cauchy_pairs(10), "product of margins", 0.01),
+        (lambda: problems.banana(12), "annealing", 0.15),
+    ],
+    ids=["modes", "cauchy", "banana"],
+)
+def test_each_hard_shape_finds_its_route(problem, route, stderr):
+    result = run(problem(), Auto(max_evaluations=800_000))
+    assert_matches(result, 0.0, stderr)
+    assert route in result.method and result.num_evaluations <= 800_000
+
+
+@pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
+def test_a_starved_budget_is_flagged_and_kept():
+    result = run(problems.banana(12), Auto(max_evaluations=20_000))
+    assert not result.ok and Flag.BUDGET_SPENT in result.status and result.num_evaluations <= 20_000
+
+
+def test_too_few_draws_are_named_as_the_limit():
+    result = run(problems.correlated(30), Auto(target_stderr=1e-3, max_evaluations=250_000), 300)
+    assert_matches(result, 0.0, 0.1)
+    assert Flag.LIMITED_BY_DRAWS in result.status
+
+
+def test_fewer_draws_than_dimensions():
+    scales = np.geomspace(1e-3, 1e3, 300)
+    draws = scales * np.random.default_rng(0).normal(size=(201, 300))
+    result = jaxnc.evidence(key(0), lambda x: standard_normal(x / scales), draws, method=Auto(max_evaluations=200_000))
+    assert_matches(result, 150 * LOG_2PI, 0.1)
+    assert "only 201 draws for 300 dimensions" in str(result)
+
+
+def test_error_bars_on_correlated_chains():
+    def one(k):
+        draws = jnp.sinh(0.5 * ar1(k, (4, 1000, 2), 0.9)).reshape(-1, 2)
+        target = lambda x: standard_normal(2 * jnp.arcsinh(x)) - 0.5 * jnp.sum(jnp.log1p(x**2))
+        return jaxnc.evidence(k, target, draws, num_chains=4, method=Auto(target_stderr=0.02, max_evaluations=30_000))
+
+    assert_calibrated(many(one, 100), LOG_2PI - math.log(4))
+
+
+def test_chains_in_different_modes_are_flagged():
+    modes = lambda x: jnp.logaddexp(standard_normal(x - 8), standard_normal(x + 8))
+    draws = jax.random.normal(key(0), (4, 500, 1)) + jnp.array([8.0, 8.0, 8.0, -8.0])[:, None, None]
+    with pytest.warns(jaxnc.ReliabilityWarning, match="CHAINS_DISAGREE"):
+        jaxnc.evidence(key(1), modes, draws.reshape(-1, 1), num_chains=4, method=jaxnc.WarpII())
+
+
+def switching(y):
+    means = numpyro.sample("means", dist.Normal(0.0, 5.0).expand([2]).to_event(1))
+    components = dist.MixtureSameFamily(dist.Categorical(jnp.full(2, 0.5)), dist.Normal(means))
+    numpyro.sample("y", components, obs=y)
+
+
+def test_without_draws_both_labellings_are_found():
+    y = np.random.default_rng(0).normal(np.repeat([-3.0, 3.0], 10))
+    grid = np.linspace(-6, 6, 601)
+    densities = stats.norm.pdf(y, grid[:, None])
+    logs = np.log((densities[:, None] + densities) / 2).sum(axis=2)
+    logs += np.add.outer(*[stats.norm.logpdf(grid, 0, 5)] * 2)
+    result = jaxnc.evidence(key(0), Target.from_numpyro(switching, y), method=Auto(max_evaluations=580_000))
+    assert_matches(result, special.logsumexp(logs) + 2 * math.log(0.02), 0.012)
+    assert "tempering" in result.method and result.diagnostics["round_trips"] > 100
+
+
+def test_without_draws_a_black_box_works_and_its_errors_surface():
+    prior, log_likelihood = dist.Normal(jnp.zeros(2)), lambda x: -0.5 * np.sum((x - 1) ** 2, axis=-1)
+    target = Target.from_prior(prior, jaxnc.black_box(log_likelihood, batched=True))
+    result = jaxnc.evidence(key(0), target, method=Auto(max_evaluations=50_000))
+    assert_matches(result, -0.5 - math.log(2), 0.01)
+
+    def broken(x):
+        raise ZeroDivisionError("the mesh collapsed")
+
+    with pytest.raises(ZeroDivisionError, match="the mesh collapsed"):
+        jaxnc.evidence(key(0), Target.from_prior(prior, jaxnc.black_box(broken)), method=jaxnc.PriorMonteCarlo(100))
+
+
+@pytest.mark.slow
+def test_without_draws_a_posterior_a_thousand_times_narrower_than_its_prior():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 5))
+    y = x @ rng.normal(0, 100, 5) + rng.normal(size=100)
+
+    def regression(x, y):
+        slopes = numpyro.sample("slopes", dist.Normal(0.0, 100.0).expand([5]).to_event(1))
+        numpyro.sample("y", dist.Normal(x @ slopes), obs=y)
+
+    exact = stats.multivariate_normal.logpdf(y, cov=1e4 * x @ x.T + np.eye(100))
+    assert_matches(jaxnc.evidence(key(0), Target.from_numpyro(regression, x, y)), exact, 0.01)
+
+
+@pytest.mark.slow
+def test_the_default_ratio_of_models_of_different_dimension():
+    result = jaxnc.log_ratio(key(0), problems.sleep("any").target, problems.sleep("none").target)
+    assert_matches(result, math.log(17.2589), 0.015)
