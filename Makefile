@@ -1,8 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST_FLAGS := -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow lint
+# The newest JAX needs Python 3.12 or later; pyenv's will do.
+NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12 \
+	$$(ls -rd "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
+	$$p -c 'import venv' 2>/dev/null && { echo $$p; break; }; done)
+
+.PHONY: demo test test-slow test-examples test-newest test-wheel lint docs benchmark
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -19,12 +25,33 @@ demo: $(VENV)/.base
 	$(BIN)/jaxnc demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(PYTEST_FLAGS) --dist loadfile
 
 test-slow: $(VENV)/.dev
-	JAXNC_TEST_OPTIMISED=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m slow --timeout 3600
+	JAXNC_TEST_OPTIMISED=1 $(BIN)/pytest $(PYTEST_FLAGS) -m slow --timeout 3600
+
+test-examples: $(VENV)/.dev
+	$(BIN)/pytest $(PYTEST_FLAGS) -m examples
+
+test-newest:
+	$(or $(NEWEST_PYTHON),$(PYTHON)) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade jax jaxlib --editable ".[test]"
+	.venv-newest/bin/pytest $(PYTEST_FLAGS) --dist loadfile -m quick
+
+test-wheel:
+	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
+	$(PYTHON) -m venv "$$place/env"; \
+	"$$place/env/bin/pip" wheel --quiet --no-deps --wheel-dir "$$place" .; \
+	"$$place/env/bin/pip" install --quiet "$$place"/jaxnc-*.whl; \
+	cd "$$place" && env/bin/jaxnc demo
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
+
+benchmark: $(VENV)/.base
+	$(BIN)/python -m benchmarks.speed

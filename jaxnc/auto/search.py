@@ -140,7 +140,9 @@ def _should_anneal(result: Evidence, stderr: float, budget: int) -> Array:
 def _explain_shortfall(result: Evidence, bridged: Evidence, stderr: float) -> Evidence:
     short = (result.stderr > stderr) & ~result.status.has(Flag.ROUNDING)
     # Annealing is limited by its budget alone, unless the bridge before it was nearly as good.
-    by_draws = (bridged.diagnostics["variance_share_of_draws"] > 0.5) & (bridged.stderr < 2 * result.stderr)
+    by_draws = (bridged.diagnostics["variance_share_of_draws"] > 0.5) & (
+        bridged.stderr < 2 * result.stderr
+    )
     advice = Status.of({Flag.BUDGET_SPENT: short, Flag.LIMITED_BY_DRAWS: short & by_draws})
     return dataclasses.replace(result, status=result.status | advice)
 
@@ -178,7 +180,9 @@ def search(
         centre = centre_of(proposal)
         ratios, num_nan = stages.unseen_ratios(density, proposal, centre, chains)
         pilot = stages.fill(pilot_key, density, proposal, centre, empty, np.int32(1), sizes)
-        verdict = stages.forecast(ratios, pilot, chains.log_densities, sizes, SAFETY_FACTOR * stderr)
+        verdict = stages.forecast(
+            ratios, pilot, chains.log_densities, sizes, SAFETY_FACTOR * stderr
+        )
         return Trial(proposal, ratios, *verdict, num_nan)
 
     gaussian, nearly_independent = stages.gaussian_candidate(chains)
@@ -238,10 +242,14 @@ def search(
         index = _annealing_start(best, trials[0].misfit, bridged)
         if is_traced(index):
             position = jnp.argmax(jnp.array(list(trials)) == index)
-            proposal: Proposal = Choice(tuple(trial.proposal for trial in trials.values()), position)
+            proposal: Proposal = Choice(
+                tuple(trial.proposal for trial in trials.values()), position
+            )
         else:
             proposal = trials[int(index)].proposal
-        return _anneal(anneal_key, density, proposal, index, gaussian, chains, bridged, stderr, budget)
+        return _anneal(
+            anneal_key, density, proposal, index, gaussian, chains, bridged, stderr, budget
+        )
 
     result = bridged
     if budget >= _MIN_ANNEALING_BUDGET:

@@ -18,8 +18,15 @@ from jaxnc.core.autocorrelation import autocorrelation_time
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.results import Evidence
-from jaxnc.proposals import Gaussian, Product, Proposal, Whitened
-from jaxnc.proposals import fit_product, select_gaussian, select_mixture
+from jaxnc.proposals import (
+    Gaussian,
+    Product,
+    Proposal,
+    Whitened,
+    fit_product,
+    select_gaussian,
+    select_mixture,
+)
 from jaxnc.proposals.gaussian_fit import diagonal_fit
 from jaxnc.proposals.selection import held_out_score
 
@@ -71,14 +78,18 @@ def unseen_ratios(
     density: Density, proposal: Proposal, centre: Array | None, chains: Chains
 ) -> tuple[Array, Array]:
     """log(q/g) at all the draws that the fit did not see, and the count of NaN."""
-    return ratios_at_draws(density, proposal, chains.between(role_edges(chains.log_densities)[0], None), centre)
+    return ratios_at_draws(
+        density, proposal, chains.between(role_edges(chains.log_densities)[0], None), centre
+    )
 
 
 @eqx.filter_jit
 def empty_reference(density: Density, sizes: Sizes) -> Reference:
     """A buffer with nothing in it."""
     zero = jnp.zeros((), jnp.int32)
-    return Reference(jnp.zeros((NUM_FOLDS, sizes.block * sizes.max_blocks), density.dtype), zero, zero)
+    return Reference(
+        jnp.zeros((NUM_FOLDS, sizes.block * sizes.max_blocks), density.dtype), zero, zero
+    )
 
 
 @eqx.filter_jit
@@ -132,7 +143,9 @@ def forecast(
 
 
 @eqx.filter_jit
-def bridge_held_out(ratios: Array, reference: Reference, log_densities: Array, sizes: Sizes) -> Evidence:
+def bridge_held_out(
+    ratios: Array, reference: Reference, log_densities: Array, sizes: Sizes
+) -> Evidence:
     """Bridge the draws that took no part in fitting or choosing."""
     fitting, choosing = role_edges(log_densities)
     target = ratios[:, choosing - fitting :]

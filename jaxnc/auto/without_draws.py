@@ -35,7 +35,9 @@ def _next_thinning(run: Run, thinning: Array, stderr: float | None, budget: floa
     affordable = (budget - run.num_evaluations) / run.diagnostics["evaluations_after_warmup"]
     longer = jnp.floor(thinning * jnp.minimum(jnp.clip(1.5 * shortfall, 2, 50), affordable))
     hopeless = run.status.has(Flag.NOT_CONVERGED)
-    return jnp.where((shortfall > 1) & (longer >= 2 * thinning) & ~hopeless, longer, 0).astype(jnp.int32)
+    return jnp.where((shortfall > 1) & (longer >= 2 * thinning) & ~hopeless, longer, 0).astype(
+        jnp.int32
+    )
 
 
 @eqx.filter_jit
@@ -56,9 +58,15 @@ def _cross_check(bridged: Evidence, run: Run) -> Evidence:
     return dataclasses.replace(
         bridged,
         status=status,
-        num_evaluations=bridged.num_evaluations.astype(float) + run.num_evaluations + run.chains.size,
-        diagnostics=bridged.diagnostics | found | {"num_nan": found["num_nan"] + bridged.diagnostics["num_nan"]},
-        method_names=tuple(name.replace(": ", ": tempering, then ") for name in bridged.method_names),
+        num_evaluations=bridged.num_evaluations.astype(float)
+        + run.num_evaluations
+        + run.chains.size,
+        diagnostics=bridged.diagnostics
+        | found
+        | {"num_nan": found["num_nan"] + bridged.diagnostics["num_nan"]},
+        method_names=tuple(
+            name.replace(": ", ": tempering, then ") for name in bridged.method_names
+        ),
     )
 
 
@@ -84,13 +92,17 @@ def temper_and_bridge(
 
     def lengthen(state: tuple[Run, Array]) -> tuple[Run, Array]:
         # The key can stay: each scan's randomness comes from its number, which carries on.
-        onward = start._replace(state=state[0].state, num_evaluations=state[0].num_evaluations.astype(float))
+        onward = start._replace(
+            state=state[0].state, num_evaluations=state[0].num_evaluations.astype(float)
+        )
         run = sampler.run(onward, density, num_draws, state[1], warm_up=False)
         return run, _next_thinning(run, state[1], aim, share)
 
     thinning = jnp.asarray(sampler.thinning, jnp.int32)
     run = sampler.run(start, density, num_draws, thinning, warm_up=sampler.state is None)
-    run, _ = repeat_while(lambda s: s[1] > 0, lengthen, (run, _next_thinning(run, thinning, aim, share)))
+    run, _ = repeat_while(
+        lambda s: s[1] > 0, lengthen, (run, _next_thinning(run, thinning, aim, share))
+    )
     if density.discrete:
         return stepping_stone_evidence(run)
     bridged = search(bridge_key, density, _with_scores(density, run.chains), stderr, budget // 2)

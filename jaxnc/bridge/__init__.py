@@ -6,9 +6,9 @@ from jaxnc.bridge.divergences import Divergences, divergences
 from jaxnc.bridge.estimate import bridge_estimate
 from jaxnc.bridge.gaussian_methods import WarpI, WarpII, WarpIII
 from jaxnc.bridge.mixture_methods import MixtureBridge, WarpU
-from jaxnc.core.solver import solve_bridge
 from jaxnc.bridge.stochastic import StochasticWarpU
 from jaxnc.bridge.warps import AffineWarp, ComposedWarp, MixtureWarp, Warp
+from jaxnc.core.solver import solve_bridge
 
 __all__ = [
     "AffineWarp",

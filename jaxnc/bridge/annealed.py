@@ -15,7 +15,7 @@ from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_count, check_positive, option, refuse_ignored
-from jaxnc.core.results import credit, Evidence, with_flags
+from jaxnc.core.results import Evidence, credit, with_flags
 from jaxnc.core.status import Flag, Status
 from jaxnc.mcmc import HMC, Move, RandomWalk, TemperedPath
 from jaxnc.mcmc.annealing import NUM_STAGES, Annealed, Schedule, anneal, retune
@@ -104,7 +104,9 @@ class AnnealedBridge(EvidenceMethod):
         spread = jnp.mean(jnp.var(runs.log_weights, axis=1, where=jnp.isfinite(runs.log_weights)))
         gap = jnp.nan_to_num(jnp.where(spread < 1, spread, jnp.maximum(backward - forward, 1)))
         needed = steps * gap / (2 * num_paths * (SAFETY_FACTOR * self.target_stderr) ** 2)
-        production = jnp.maximum(jnp.minimum(needed, 0.9 * (budget - spent) / step_cost), _MIN_STEPS)
+        production = jnp.maximum(
+            jnp.minimum(needed, 0.9 * (budget - spent) / step_cost), _MIN_STEPS
+        )
         if self.num_steps is not None:
             production = jnp.asarray(self.num_steps, float)
         rough = (gap > _NEAR_EQUILIBRIUM) & (_PILOT_GROWTH * steps < _PILOT_SHARE * production)
@@ -114,9 +116,9 @@ class AnnealedBridge(EvidenceMethod):
         return _Plan(
             jax.random.fold_in(plan.key, 0),
             jax.tree.map(lambda a, b: jnp.where(plan.is_pilot, a, b), tuned, plan.schedule),
-            jnp.where(plan.is_pilot, jnp.where(rough | early, pilot_steps, production), steps).astype(
-                jnp.int32
-            ),
+            jnp.where(
+                plan.is_pilot, jnp.where(rough | early, pilot_steps, production), steps
+            ).astype(jnp.int32),
             rough | early,
             ~plan.is_pilot,
             plan.num_runs + 1,
@@ -191,7 +193,9 @@ class AnnealedBridge(EvidenceMethod):
         fit, validation, held_out = split_roles(chains)
         points, _, scores = fit.pooled()
         frame = select_gaussian(points, scores, validation.pooled()[0])
-        proposal = frame if self.proposal is None else conform(self.proposal, density.dim, density.dtype)
+        proposal = (
+            frame if self.proposal is None else conform(self.proposal, density.dim, density.dtype)
+        )
         budget = (self.max_evaluations or default_budget(density)) - chains.size
         result = self.anneal_between(key, density, proposal, frame, fit, held_out, float(budget))
         short = (result.stderr > self.target_stderr) & (self.num_steps is None)

@@ -15,7 +15,7 @@ from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_choice, check_count, option
-from jaxnc.core.results import credit, Evidence
+from jaxnc.core.results import Evidence, credit
 
 
 def magnitude_of(chains: Chains) -> Array:

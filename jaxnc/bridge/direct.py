@@ -14,7 +14,7 @@ from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import RatioMethod
 from jaxnc.core.options import refuse_ignored
-from jaxnc.core.results import credit, as_ratio, Ratio
+from jaxnc.core.results import Ratio, as_ratio, credit
 from jaxnc.proposals import Gaussian
 
 
@@ -71,7 +71,9 @@ class DirectBridge(RatioMethod):
                 warps[i].evaluate(densities[i].evaluate, points) for i in range(2)
             )
             sides = jnp.split(first - second, [len(warped[0])])
-            target, reference = (sides[i].reshape(pairs[i][1].log_densities.shape) for i in range(2))
+            target, reference = (
+                sides[i].reshape(pairs[i][1].log_densities.shape) for i in range(2)
+            )
             cost = (warps[0].cost + warps[1].cost) * len(points)
             return LogRatios(target, reference, cost, nan0 + nan1)
 

@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxnc.bridge.error import summarise_terms
 from jaxnc.bridge.folds import Side, split_folds
-from jaxnc.core.solver import finite_range, scaled_sigmoid, solve_bridge
 from jaxnc.core.control import is_traced
 from jaxnc.core.options import check_choice, check_count
 from jaxnc.core.results import Evidence, Ratio, as_ratio, warn_if_unreliable, with_flags
+from jaxnc.core.solver import finite_range, scaled_sigmoid, solve_bridge
 from jaxnc.core.status import Flag, Status
 
 BRIDGES = ("optimal", "geometric", "importance")

@@ -95,4 +95,8 @@ def role_edges(log_densities: Float[Array, "chains draws"]) -> tuple[int, int]:
 def split_roles(chains: Chains) -> tuple[Chains, Chains, Chains]:
     """Draws to fit on, draws to choose among the fits, and draws that only the bridge sees."""
     fitting, choosing = role_edges(chains.log_densities)
-    return chains.between(0, fitting), chains.between(fitting, choosing), chains.between(choosing, None)
+    return (
+        chains.between(0, fitting),
+        chains.between(fitting, choosing),
+        chains.between(choosing, None),
+    )

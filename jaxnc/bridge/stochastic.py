@@ -9,13 +9,13 @@ from jaxnc.bridge.cross_fit import magnitude_of
 from jaxnc.bridge.error import summarise_terms
 from jaxnc.bridge.folds import Side, fold_pairs
 from jaxnc.bridge.mixture_methods import MixtureFitBridge
-from jaxnc.core.solver import scaled_sigmoid, solve_bridge
 from jaxnc.bridge.warps import LogRatios, MixtureWarp, ratios_at_draws
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.linalg import matmul
 from jaxnc.core.options import refuse_ignored
-from jaxnc.core.results import credit, Evidence
+from jaxnc.core.results import Evidence, credit
+from jaxnc.core.solver import scaled_sigmoid, solve_bridge
 
 
 def _bridge_component(target: Array, members: Array, reference: Array) -> tuple[Array, ...]:

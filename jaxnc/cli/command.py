@@ -19,17 +19,29 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxnc", description="Normalising constants in JAX.")
     parser.add_argument("--version", action="version", version=importlib.metadata.version("jaxnc"))
     shared = argparse.ArgumentParser(add_help=False)
-    shared.add_argument("--no-cache", action="store_true", help="do not keep compiled programs on disk")
+    shared.add_argument(
+        "--no-cache", action="store_true", help="do not keep compiled programs on disk"
+    )
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", parents=[shared], help="estimate three evidences beside their exact values")
+    commands.add_parser(
+        "demo", parents=[shared], help="estimate three evidences beside their exact values"
+    )
     run = commands.add_parser("run", parents=[shared], help="run or resume a replicate study")
     run.add_argument("config", type=Path, help="the study's TOML file")
     run.add_argument("--output", type=Path, help="the folder for results (default: results/NAME)")
     run.add_argument("--quick", action="store_true", help="apply the config's [quick] table")
-    run.add_argument("--overwrite", action="store_true", help="discard results in the output folder")
-    run.add_argument("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
+    run.add_argument(
+        "--overwrite", action="store_true", help="discard results in the output folder"
+    )
+    run.add_argument(
+        "--devices", type=int, metavar="N", help="CPU devices (default: one for each core)"
+    )
     several = run.add_argument_group("several machines", "run the same command in every process")
-    several.add_argument("--distributed", action="store_true", help="let JAX detect the cluster, as on SLURM or a TPU pod")
+    several.add_argument(
+        "--distributed",
+        action="store_true",
+        help="let JAX detect the cluster, as on SLURM or a TPU pod",
+    )
     several.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
     several.add_argument("--num-processes", type=int, metavar="N")
     several.add_argument("--process-id", type=int, metavar="I")
@@ -49,16 +61,23 @@ def _use_disk_cache() -> None:
 
 
 def _set_up_devices(arguments: argparse.Namespace) -> None:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     if arguments.devices is not None and not 1 <= arguments.devices <= 1024:
         raise StudyError(f"--devices is {arguments.devices}, but must be from 1 to 1024.")
-    chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "") or "JAX_NUM_CPU_DEVICES" in os.environ
+    chosen = (
+        "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+        or "JAX_NUM_CPU_DEVICES" in os.environ
+    )
     if arguments.devices or not chosen:
         jax.config.update("jax_num_cpu_devices", arguments.devices or cores)
     cluster = arguments.coordinator, arguments.num_processes, arguments.process_id
     given = [value is not None for value in cluster]
     if any(given) and not all(given) and not arguments.distributed:
-        raise StudyError("Pass --coordinator, --num-processes and --process-id together, or --distributed.")
+        raise StudyError(
+            "Pass --coordinator, --num-processes and --process-id together, or --distributed."
+        )
     if any(given) or arguments.distributed:
         jax.distributed.initialize(*cluster)
 
@@ -80,7 +99,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxnc: {error}", file=sys.stderr)
         return _REFUSED
     except KeyboardInterrupt:
-        resume = " Run the same command, without --overwrite, to resume." * (arguments.command == "run")
+        resume = " Run the same command, without --overwrite, to resume." * (
+            arguments.command == "run"
+        )
         print(f"jaxnc: interrupted.{resume}", file=sys.stderr)
         return _INTERRUPTED
     return 0

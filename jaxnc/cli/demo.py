@@ -44,7 +44,12 @@ def demo() -> int:
     null, effect = list(models)[:2]
     comparison = compare({null: results[null], effect: results[effect]})
     log_factor = comparison.log_bayes_factor(effect, null)
-    factor, exact = math.exp(log_factor.log_ratio), math.exp(models[effect].log_z - models[null].log_z)
+    factor, exact = (
+        math.exp(log_factor.log_ratio),
+        math.exp(models[effect].log_z - models[null].log_z),
+    )
     print(f"\n{comparison}\n")
-    print(f"Bayes factor for an effect: {with_error(factor, factor * log_factor.stderr)} (exact {exact:.3f})")
+    print(
+        f"Bayes factor for an effect: {with_error(factor, factor * log_factor.stderr)} (exact {exact:.3f})"
+    )
     return 0 if all(result.ok for result in results.values()) else 1

@@ -7,7 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
-from numpyro.distributions import Distribution, ExpandedDistribution, Independent, LogNormal, MultivariateNormal, Normal, ImproperUniform, MaskedDistribution, constraints
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    ImproperUniform,
+    Independent,
+    LogNormal,
+    MaskedDistribution,
+    MultivariateNormal,
+    Normal,
+    constraints,
+)
 
 from jaxnc.core.functions import Function
 from jaxnc.core.supports import bijection, is_constraint
@@ -187,7 +197,9 @@ class PriorModel(FixedSupportModel):
             wrapper = isinstance(factor, Independent | ExpandedDistribution)
             return core(factor.base_dist) if wrapper else factor
 
-        return all(isinstance(core(f), Normal | LogNormal | MultivariateNormal) for f in self._factors)
+        return all(
+            isinstance(core(f), Normal | LogNormal | MultivariateNormal) for f in self._factors
+        )
 
     @property
     def has_prior(self) -> bool:

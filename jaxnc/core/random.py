@@ -46,14 +46,18 @@ def user_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return _rewrap(key, "threefry2x32")
 
 
-def _as_one_vector(draw: Callable[[tuple[int]], Array], shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def _as_one_vector(
+    draw: Callable[[tuple[int]], Array], shape: tuple[int, ...], dtype: DTypeLike
+) -> Array:
     """`draw` as a flat array that XLA may not fuse with its users.
 
     Fused into a loop whose last axis is short, the generator is not vectorised and runs five
     times slower. A loop of one pass, with a bound that the compiler cannot see, keeps it apart.
     """
     size, once = math.prod(shape), jax.lax.optimization_barrier(1)
-    return jax.lax.fori_loop(0, once, lambda *_: draw((size,)), jnp.zeros(size, dtype)).reshape(shape)
+    return jax.lax.fori_loop(0, once, lambda *_: draw((size,)), jnp.zeros(size, dtype)).reshape(
+        shape
+    )
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -31,20 +31,29 @@ def pareto_k(weights: Float[Array, " n"]) -> Float[Array, ""]:
     return jnp.mean(jnp.log1p(-rate * excesses))
 
 
-def average_weights(log_weights: Float[Array, "chains draws"], *, correlated: bool = False) -> Evidence:
-    """The log of the mean weight, with its error, its effective sample size and its tail shape."""
+def average_weights(
+    log_weights: Float[Array, "chains draws"],
+    *,
+    correlated: bool = False,
+    count: Array | None = None,
+) -> Evidence:
+    """The log of the mean weight, with its error, its effective sample size and its tail shape.
+
+    If only the first `count` entries are real, the others must be −∞.
+    """
     peak = jnp.max(log_weights)
     weights = jnp.exp(log_weights - peak)
     total, time = jnp.sum(weights), autocorrelation_time(weights) if correlated else 1.0
-    log_mean = peak + jnp.log(total / weights.size)
-    variance = time * jnp.var(weights, ddof=1) * weights.size / total**2
+    size = jnp.asarray(weights.size if count is None else count, weights.dtype)
+    log_mean, real = peak + jnp.log(total / size), jnp.arange(weights.size) < size
+    variance = time * jnp.var(weights.ravel(), ddof=1, where=real) * size / total**2
     stderr, status = assess_error(log_mean, jnp.sqrt(variance), jnp.abs(peak))
     ess, shape = total**2 / jnp.sum(weights**2) / time, pareto_k(weights.ravel())
     heavy = (ess < _MIN_ESS) | ((shape > _MAX_PARETO_K) & (1 / total > _MATERIAL_SHARE))
     return Evidence(
         log_mean,
         stderr=stderr,
-        num_evaluations=weights.size,
+        num_evaluations=size,
         status=status | Status.of({Flag.HEAVY_TAILS: heavy}),
         diagnostics={"ess": ess, "pareto_k": shape},
     )

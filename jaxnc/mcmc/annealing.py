@@ -27,7 +27,9 @@ class Schedule(eqx.Module):
 
     def beta(self, progress: Array) -> Array:
         """β at a share `progress` of the way from the reference."""
-        return jnp.interp(progress, jnp.linspace(0, 1, len(self.betas), dtype=progress.dtype), self.betas)
+        return jnp.interp(
+            progress, jnp.linspace(0, 1, len(self.betas), dtype=progress.dtype), self.betas
+        )
 
 
 class Annealed(NamedTuple):

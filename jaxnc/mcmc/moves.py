@@ -125,7 +125,9 @@ class CrankNicolson(Move):
         if self.gaussian is not None:
             return self
         if not density.has_prior:
-            raise ValueError("CrankNicolson needs a target with a prior, or gaussian=Gaussian(...).")
+            raise ValueError(
+                "CrankNicolson needs a target with a prior, or gaussian=Gaussian(...)."
+            )
         # The fit's error in the acceptance ratio has variance of about dim²/count.
         draws = density.sample_prior(key, min(2**15, max(2**11, 2 * density.dim**2)))
         return CrankNicolson(fit_gaussian(draws, diagonal=density.dim > 256))

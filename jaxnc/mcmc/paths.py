@@ -23,7 +23,9 @@ class Walkers(NamedTuple):
 
     def where(self, keep: Bool[Array, "*batch"], other: "Walkers") -> "Walkers":
         """These walkers where `keep` holds, and `other` elsewhere."""
-        first, second = (jnp.where(keep, *pair) for pair in zip(self.parts, other.parts, strict=True))
+        first, second = (
+            jnp.where(keep, *pair) for pair in zip(self.parts, other.parts, strict=True)
+        )
         return Walkers(jnp.where(keep[..., None], self.position, other.position), (first, second))
 
     def take(self, index: Any) -> "Walkers":
@@ -80,7 +82,9 @@ class TemperedPath(Path):
         if self.reference is None:
             return jnp.zeros_like(log_target), log_target
         log_reference = self.reference.log_prob(position[None])[0]
-        return log_reference, jnp.where(log_target == -jnp.inf, log_target, log_target - log_reference)
+        return log_reference, jnp.where(
+            log_target == -jnp.inf, log_target, log_target - log_reference
+        )
 
     def log_density(self, parts: Parts, level: ArrayLike) -> Array:
         return parts[0] + tempered(level, parts[1])

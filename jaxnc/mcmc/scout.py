@@ -90,7 +90,9 @@ def scout(
         def one_move(index: Array, inner: tuple[Walkers, Array, Array]) -> tuple:
             walkers, log_step_size, cost = inner
             tuning = Tuning(jnp.exp(log_step_size), scale, scale.ndim == 2)
-            walkers, info = move.step(jax.random.fold_in(move_key, index), path, walkers, level, tuning)
+            walkers, info = move.step(
+                jax.random.fold_in(move_key, index), path, walkers, level, tuning
+            )
             log_step_size = move.adapt(log_step_size, jnp.mean(info.acceptance), 1.5)
             return walkers, log_step_size, cost + count * info.num_evaluations
 
@@ -106,7 +108,9 @@ def scout(
             tuple(survey[:5]),
             (level, log_mass, log_step_size, scale, kept),
         )
-        next_level, increments, next_is_last, memory = rule(walkers.parts[1], level, log_mass, memory)
+        next_level, increments, next_is_last, memory = rule(
+            walkers.parts[1], level, log_mass, memory
+        )
         # A rule that cannot go further, as on a plateau, ends the survey here.
         finished = is_last | ~(next_level > level)
         population = walkers.take(
@@ -143,7 +147,9 @@ def raise_beta(values: Array, beta: Array, log_mass: Array, memory: Any) -> tupl
         return jnp.where(enough, middle, bounds[0]), jnp.where(enough, bounds[1], middle)
 
     smallest = 0.9 * jnp.log(jnp.finfo(values.dtype).tiny)
-    low, _ = jax.lax.fori_loop(0, 16, halve, (jnp.asarray(smallest, values.dtype), jnp.ones_like(beta)))
+    low, _ = jax.lax.fori_loop(
+        0, 16, halve, (jnp.asarray(smallest, values.dtype), jnp.ones_like(beta))
+    )
     higher = jnp.minimum(jnp.maximum(beta + jnp.exp(low), 1.001 * beta), 1.0)
     return higher, tempered(higher - beta, values), higher >= 1, memory
 

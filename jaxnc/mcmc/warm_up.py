@@ -23,7 +23,9 @@ class WarmUp(NamedTuple):
     num_evaluations: Array
 
 
-def warm_up(key: PRNGKeyArray, density: Density, move: Move, num_chains: int, num_steps: int) -> WarmUp:
+def warm_up(
+    key: PRNGKeyArray, density: Density, move: Move, num_chains: int, num_steps: int
+) -> WarmUp:
     """Run chains from the density's start, refitting their scale after each of six windows."""
     path, dim, dtype = TemperedPath(density, None), density.dim, density.dtype
     length, dense = max(2, num_steps // _NUM_WINDOWS), dim <= MAX_DENSE_DIM
@@ -51,7 +53,9 @@ def warm_up(key: PRNGKeyArray, density: Density, move: Move, num_chains: int, nu
 
     walkers, _ = path.evaluate(jnp.broadcast_to(density.start(), (num_chains, dim)))
     _, (positions, log_step_sizes, scales, costs) = jax.lax.scan(
-        window, (walkers, first_step_size, unit_scale(dim, dtype, dense)), jax.random.split(key, _NUM_WINDOWS)
+        window,
+        (walkers, first_step_size, unit_scale(dim, dtype, dense)),
+        jax.random.split(key, _NUM_WINDOWS),
     )
     tuning = Tuning(jnp.exp(log_step_sizes[-1]), scales[-1], dense)
     kept = positions[-_WINDOWS_KEPT:].reshape(-1, num_chains, dim)

@@ -16,7 +16,7 @@ from jaxnc.core.results import Evidence, credit, with_flags
 from jaxnc.core.status import Flag, Status
 from jaxnc.core.weights import average_weights
 from jaxnc.mcmc import HMC, Move, TemperedPath
-from jaxnc.mcmc.annealing import NUM_STAGES, Schedule, anneal
+from jaxnc.mcmc.annealing import NUM_STAGES, Annealed, Schedule, anneal
 from jaxnc.mcmc.hmc import check_move
 from jaxnc.mcmc.paths import require_prior
 from jaxnc.mcmc.scout import Survey, raise_beta, scout, scouting_moves
@@ -25,6 +25,7 @@ from jaxnc.multicanonical.cycles import prepare_move
 _MOST_EVALUATIONS = 30_000_000
 _MAX_LEVELS = 400
 _PILOT_GROWTH = 4
+_MAX_BATCHES = 32
 _PILOT_SHARE = 0.1
 # The variance of a log weight up to which it falls as 1/steps, and up to which means are stable.
 _NEAR_EQUILIBRIUM, _STABLE_VARIANCE = 2.0, 0.5
@@ -42,7 +43,9 @@ def _schedule(survey: Survey) -> Schedule:
 class _Plan(NamedTuple):
     num_steps: Array
     is_pilot: Array
-    finished: Array
+    num_runs: Array
+    num_batches: Array
+    batches_done: Array
     spent: Array
     log_weights: Array
     num_nan: Array
@@ -58,7 +61,7 @@ class AnnealedImportance(EvidenceMethod):
         target_stderr: The standard error to aim for.
         max_evaluations: The budget. By default 30 million, and less for a costly target.
         num_steps: The number of temperatures, in place of a choice from the two limits above.
-        num_paths: Independent paths. By default up to 512, and fewer for a small budget.
+        num_paths: Paths in a batch, of which there may be 32. By default up to 512, and fewer for a small budget.
         move: By default HMC if there is a gradient, and otherwise as in `Multicanonical`.
     """
 
@@ -85,6 +88,29 @@ class AnnealedImportance(EvidenceMethod):
     def accepts_discrete(self) -> bool:
         return self.move is not None and self.move.accepts_discrete
 
+    def _after_pilot(self, plan: _Plan, found: Annealed, budget: float) -> _Plan:
+        """A longer pilot, or the length and the number of batches of the production run."""
+        alive, steps = jnp.isfinite(found.log_weights), plan.num_steps.astype(float)
+        variance = jnp.nan_to_num(jnp.var(found.log_weights, where=alive))
+        allowed = alive.size * (0.7 * self.target_stderr) ** 2
+        affordable = 0.95 * (budget - plan.spent) * steps / found.num_evaluations
+        length = jnp.clip(
+            steps * variance / min(_STABLE_VARIANCE, np.log1p(allowed)), None, affordable
+        )
+        length = jnp.maximum(length, 4)
+        # Paths that start at zero likelihood add variance that no length removes; more paths do.
+        relative_variance = jnp.exp(steps * variance / length) / jnp.mean(alive) - 1
+        batches = jnp.clip(
+            jnp.minimum(jnp.round(relative_variance / allowed), affordable / length),
+            1,
+            _MAX_BATCHES,
+        )
+        again = (variance > _NEAR_EQUILIBRIUM) & (_PILOT_GROWTH * steps < _PILOT_SHARE * affordable)
+        following = jnp.where(again, _PILOT_GROWTH * steps, length).astype(jnp.int32)
+        return plan._replace(
+            num_steps=following, is_pilot=again, num_batches=batches.astype(jnp.int32)
+        )
+
     @eqx.filter_jit
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         move_key, prior_key, scout_key, key = jax.random.split(key, 4)
@@ -102,32 +128,47 @@ class AnnealedImportance(EvidenceMethod):
         schedule = _schedule(survey)
 
         def run(plan: _Plan) -> _Plan:
-            start_key, run_key = jax.random.split(jax.random.fold_in(key, 2 * plan.num_steps + plan.is_pilot))
-            start = density.sample_prior(start_key, num_paths)
-            found = anneal(run_key, path, move, schedule, start, plan.num_steps)
-            steps, spent = plan.num_steps.astype(float), plan.spent + found.num_evaluations
-            variance = jnp.nan_to_num(jnp.var(found.log_weights, where=jnp.isfinite(found.log_weights)))
-            wanted = min(_STABLE_VARIANCE, np.log1p(num_paths * (0.7 * self.target_stderr) ** 2))
-            affordable = (budget - spent) * steps / found.num_evaluations
-            production = jnp.maximum(jnp.minimum(steps * variance / wanted, 0.95 * affordable), 4)
-            again = (variance > _NEAR_EQUILIBRIUM) & (_PILOT_GROWTH * steps < _PILOT_SHARE * affordable)
-            following = jnp.where(plan.is_pilot, jnp.where(again, _PILOT_GROWTH * steps, production), steps)
-            return _Plan(following.astype(jnp.int32), again, ~plan.is_pilot, spent, found.log_weights, found.num_nan)
+            start_key, run_key = jax.random.split(jax.random.fold_in(key, plan.num_runs))
+            found = anneal(
+                run_key,
+                path,
+                move,
+                schedule,
+                density.sample_prior(start_key, num_paths),
+                plan.num_steps,
+            )
+            plan = plan._replace(
+                num_runs=plan.num_runs + 1, spent=plan.spent + found.num_evaluations
+            )
+            kept = plan._replace(
+                log_weights=plan.log_weights.at[plan.batches_done].set(found.log_weights),
+                batches_done=plan.batches_done + 1,
+                num_nan=plan.num_nan + found.num_nan,
+            )
+            replanned = self._after_pilot(plan, found, budget)
+            return jax.tree.map(lambda a, b: jnp.where(plan.is_pilot, a, b), replanned, kept)
 
         first = jnp.clip(4 * survey.num_levels, 4, max(4, int(budget / (40 * num_paths))))
-        plan = _Plan(
+        zero, blank = (
+            jnp.zeros((), jnp.int32),
+            jnp.full((_MAX_BATCHES, num_paths), -jnp.inf, density.dtype),
+        )
+        steps, is_pilot = (
             jnp.asarray(self.num_steps or first, jnp.int32),
             jnp.asarray(self.num_steps is None),
-            jnp.zeros((), bool),
-            survey.num_evaluations,
-            jnp.zeros(num_paths, density.dtype),
-            jnp.zeros((), jnp.int32),
         )
-        plan = jax.lax.while_loop(lambda plan: ~plan.finished, run, plan)
-        result = average_weights(plan.log_weights[None])
-        short = (result.stderr > self.target_stderr) & (plan.spent > 0.8 * budget)
-        result = with_flags(result, Status.of({Flag.BUDGET_SPENT: short & (self.num_steps is None)}))
-        extra = {"num_steps": plan.num_steps, "betas": schedule.betas, "lower_bound": jnp.mean(plan.log_weights)}
+        plan = _Plan(steps, is_pilot, zero, zero + 1, zero, survey.num_evaluations, blank, zero)
+        plan = jax.lax.while_loop(lambda plan: plan.batches_done < plan.num_batches, run, plan)
+        result = average_weights(plan.log_weights, count=plan.num_batches * num_paths)
+        short = (result.stderr > self.target_stderr) & (plan.spent > 0.5 * budget)
+        result = with_flags(
+            result, Status.of({Flag.BUDGET_SPENT: short & (self.num_steps is None)})
+        )
+        extra = {
+            "num_steps": plan.num_steps,
+            "betas": schedule.betas,
+            "lower_bound": jnp.mean(plan.log_weights[0]),
+        }
         return credit(result, "AnnealedImportance", plan.spent, plan.num_nan, extra)
 
 

@@ -42,13 +42,17 @@ class Sizes(NamedTuple):
     num_cycles: int
 
     @classmethod
-    def plan(cls, density: Density, budget: int | None, num_walkers: int | None, num_cycles: int) -> "Sizes":
+    def plan(
+        cls, density: Density, budget: int | None, num_walkers: int | None, num_cycles: int
+    ) -> "Sizes":
         """Sizes for a budget; small budgets get few walkers, so that each can go far."""
         budget = budget or density.default_budget(MOST_EVALUATIONS)
         num_walkers = num_walkers or int(np.clip(budget // 10_000, 8, 64))
         blocks = 1.5 * (num_cycles + NUM_BLOCKS) * (_FIRST_THINNING + 1)
         records = int(np.clip(budget / (num_walkers * blocks), 2, 128))
-        return cls(float(budget), num_walkers, records, int(np.clip(budget // 800, 32, 256)), num_cycles)
+        return cls(
+            float(budget), num_walkers, records, int(np.clip(budget // 800, 32, 256)), num_cycles
+        )
 
 
 def prepare_move(key: PRNGKeyArray, move: Move | None, density: Density, method: str) -> Move:
@@ -72,7 +76,9 @@ class Run(NamedTuple):
     trips_and_steps: Array
 
     @classmethod
-    def begin(cls, key: PRNGKeyArray, bins: Bins, walkers: Walkers, sizes: Sizes, spent: ArrayLike) -> "Run":
+    def begin(
+        cls, key: PRNGKeyArray, bins: Bins, walkers: Walkers, sizes: Sizes, spent: ArrayLike
+    ) -> "Run":
         """The state before the first cycle."""
         history = jnp.zeros((2, sizes.num_cycles, len(bins.log_theta)), bins.log_theta.dtype)
         progress = Progress(walkers, jnp.zeros(sizes.num_walkers, jnp.int32))
@@ -122,11 +128,15 @@ def _ends(visited: Array) -> tuple[Array, Array]:
     return low + margin, high - margin
 
 
-def _learn(run: Run, block: Block, cycle: Array, move: Move, sizes: Sizes, update: str, stderr: float) -> Run:
+def _learn(
+    run: Run, block: Block, cycle: Array, move: Move, sizes: Sizes, update: str, stderr: float
+) -> Run:
     """After a cycle: new weights, new step sizes, and the length of what follows."""
     bins, dtype = run.bins, run.history.dtype
     steps = run.thinning.astype(float)
-    history = run.history.at[:, cycle].set(jnp.stack([block.histogram * steps.astype(dtype), bins.log_theta]))
+    history = run.history.at[:, cycle].set(
+        jnp.stack([block.histogram * steps.astype(dtype), bins.log_theta])
+    )
     if update == "pooled":
         log_theta = pooled_update(history, (jnp.arange(sizes.num_cycles) <= cycle).astype(dtype))
     else:  # update 2.9, in which an empty bin is given one sample
@@ -157,13 +167,23 @@ def _run_block(
 ) -> tuple[Run, Block]:
     walk_key, resample_key = jax.random.split(jax.random.fold_in(run.key, index))
     bins, dtype = run.bins, density.dtype
-    visited = jnp.any(run.history[0] > 0, axis=0).at[bins.index(run.progress.walkers.parts[1])].set(True)
+    visited = (
+        jnp.any(run.history[0] > 0, axis=0).at[bins.index(run.progress.walkers.parts[1])].set(True)
+    )
     progress, found = walk(
-        walk_key, Ensemble(density, bins), move, run.progress, _ends(visited), sizes.num_records, run.thinning
+        walk_key,
+        Ensemble(density, bins),
+        move,
+        run.progress,
+        _ends(visited),
+        sizes.num_records,
+        run.thinning,
     )
     indices = bins.index(found.values.ravel())
     log_weights = bins.log_theta[indices] + found.values.ravel()
-    strata = (jnp.arange(_DRAWS_PER_BLOCK, dtype=dtype) + random.uniform(resample_key, (), dtype)) / _DRAWS_PER_BLOCK
+    strata = (
+        jnp.arange(_DRAWS_PER_BLOCK, dtype=dtype) + random.uniform(resample_key, (), dtype)
+    ) / _DRAWS_PER_BLOCK
     picks = random.categorical(strata, jnp.nan_to_num(jax.nn.softmax(log_weights), nan=1.0))
     block = Block(
         found.values,
@@ -208,7 +228,11 @@ def production_report(run: Run, blocks: Block) -> tuple[Block, dict[str, Array],
     # Walkers that have each crossed less than once still remember where they started.
     few_trips = (round_trips < max(_MIN_ROUND_TRIPS, num_walkers)) & (jnp.sum(known) > 1)
     status = Status.of({Flag.NOT_FLAT: flatness < _MIN_FLATNESS, Flag.FEW_ROUND_TRIPS: few_trips})
-    return production, diagnostics, status | nan_status(num_nan, jnp.sum(production.num_evaluations))
+    return (
+        production,
+        diagnostics,
+        status | nan_status(num_nan, jnp.sum(production.num_evaluations)),
+    )
 
 
 def log_ratio_of_sums(numerators: Array, denominators: Array) -> tuple[Array, Array]:

@@ -115,7 +115,9 @@ class Multicanonical(EvidenceMethod):
         return self.move is not None and self.move.accepts_discrete
 
     @eqx.filter_jit
-    def _start(self, key: PRNGKeyArray, density: Density, sizes: cycles.Sizes) -> tuple[Move, cycles.Run, Array]:
+    def _start(
+        self, key: PRNGKeyArray, density: Density, sizes: cycles.Sizes
+    ) -> tuple[Move, cycles.Run, Array]:
         move_key, scout_key, run_key = jax.random.split(key, 3)
         move = cycles.prepare_move(move_key, self.move, density, "Multicanonical")
         survey = find_levels(
@@ -123,11 +125,15 @@ class Multicanonical(EvidenceMethod):
             population=sizes.population, max_levels=self.max_bins, budget=sizes.budget / 3,
         )  # fmt: skip
         walkers = spread_walkers(survey.kept, 0, survey.num_levels, sizes.num_walkers)
-        run = cycles.Run.begin(run_key, bins_from_levels(survey), walkers, sizes, survey.num_evaluations)
+        run = cycles.Run.begin(
+            run_key, bins_from_levels(survey), walkers, sizes, survey.num_evaluations
+        )
         return move, run, survey.finished
 
     @eqx.filter_jit
-    def _report(self, density: Density, run: cycles.Run, blocks: cycles.Block, found_top: Array) -> Evidence:
+    def _report(
+        self, density: Density, run: cycles.Run, blocks: cycles.Block, found_top: Array
+    ) -> Evidence:
         production, diagnostics, status = cycles.production_report(run, blocks)
         values, bins = production.values.reshape(-1, production.values.shape[-1]), run.bins
         top_edge = jnp.max(bins.edges, where=jnp.isfinite(bins.edges), initial=-jnp.inf)
@@ -136,13 +142,16 @@ class Multicanonical(EvidenceMethod):
         short = (run.spent > 0.9 * self._sizes(density).budget) & (stderr > self.target_stderr)
         status |= Status.of({Flag.RANGE_NOT_COVERED: ~found_top, Flag.BUDGET_SPENT: short})
         log_weights = jnp.repeat(production.log_draw_weight, production.draws.shape[1])
-        log_probabilities = jax.nn.log_softmax(bins.log_theta + jnp.log(diagnostics["histograms"][-1]))
+        log_probabilities = jax.nn.log_softmax(
+            bins.log_theta + jnp.log(diagnostics["histograms"][-1])
+        )
         return MulticanonicalEvidence(
             log_z,
             stderr=stderr,
             num_evaluations=run.spent,
             status=status | verdict,
-            diagnostics=diagnostics | {"top_share": top_share, "log_bin_probabilities": log_probabilities},
+            diagnostics=diagnostics
+            | {"top_share": top_share, "log_bin_probabilities": log_probabilities},
             method_names=("Multicanonical",),
             draws=density.map(density.constrain, production.draws.reshape(-1, density.dim)),
             log_weights=jax.nn.log_softmax(log_weights),

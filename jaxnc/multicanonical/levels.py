@@ -87,7 +87,9 @@ def find_levels(
 def spread_walkers(kept: Walkers, first_row: ArrayLike, num_rows: ArrayLike, count: int) -> Walkers:
     """Walkers spread evenly over the levels, as they will be in the flat ensemble."""
     walker = jnp.arange(count)
-    return kept.take((first_row + (2 * walker + 1) * num_rows // (2 * count), walker % _KEPT_PER_LEVEL))
+    return kept.take(
+        (first_row + (2 * walker + 1) * num_rows // (2 * count), walker % _KEPT_PER_LEVEL)
+    )
 
 
 def bins_from_levels(survey: Survey) -> Bins:
@@ -113,18 +115,25 @@ def _tail_at(survey: Survey, values: Array) -> tuple[Array, Array]:
     share = jnp.nan_to_num((values - levels[row]) / (levels[row + 1] - levels[row]))
     share = jnp.clip(share, -1.0, 2.0)
     drop = jnp.where(last > 1, survey.log_masses[row + 1] - survey.log_masses[row], 0.0)
-    return survey.log_masses[row] + share * drop, jnp.minimum(row + share, last).astype(values.dtype)
+    return survey.log_masses[row] + share * drop, jnp.minimum(row + share, last).astype(
+        values.dtype
+    )
 
 
 def bins_from_tails(edges: Array, upper: Survey, lower: Survey, count: int) -> tuple[Bins, Walkers]:
     """Given bins, weighted and tuned from searches of both tails, and `count` walkers in them."""
-    (log_above, upper_level), (log_below, lower_level) = _tail_at(upper, edges), _tail_at(lower, -edges)
+    (log_above, upper_level), (log_below, lower_level) = (
+        _tail_at(upper, edges),
+        _tail_at(lower, -edges),
+    )
     pad = lambda values, low, high: jnp.pad(values, 1, constant_values=(low, high))
     difference = lambda big, small: big + jnp.log(jnp.maximum(-jnp.expm1(small - big), 1e-3))
     log_above, log_below = pad(log_above, 0.0, -jnp.inf), pad(log_below, -jnp.inf, 0.0)
     in_upper_half = log_above[:-1] < log_below[1:]
     log_theta = jnp.where(
-        in_upper_half, difference(log_above[:-1], log_above[1:]), difference(log_below[1:], log_below[:-1])
+        in_upper_half,
+        difference(log_above[:-1], log_above[1:]),
+        difference(log_below[1:], log_below[:-1]),
     )
     # One table runs from the deepest lower level, through the prior, to the deepest upper one.
     middle = lower.num_levels - 1
@@ -134,8 +143,12 @@ def bins_from_tails(edges: Array, upper: Survey, lower: Survey, count: int) -> t
         up[jnp.clip(rows, 0, upper.num_levels - 1)],
         down[jnp.clip(-rows, 0, middle)],
     )
-    levels = middle + jnp.where(in_upper_half, pad(upper_level, 0, 0)[:-1], -pad(lower_level, 0, 0)[1:])
+    levels = middle + jnp.where(
+        in_upper_half, pad(upper_level, 0, 0)[:-1], -pad(lower_level, 0, 0)[1:]
+    )
     tuning = join(upper.log_step_sizes, lower.log_step_sizes), join(upper.scales, lower.scales)
     unflipped = lower.kept._replace(parts=(lower.kept.parts[0], -lower.kept.parts[1]))
     kept = jax.tree.map(join, upper.kept, unflipped)
-    return Bins(edges, log_theta, levels, *tuning), spread_walkers(kept, 0, middle + upper.num_levels, count)
+    return Bins(edges, log_theta, levels, *tuning), spread_walkers(
+        kept, 0, middle + upper.num_levels, count
+    )

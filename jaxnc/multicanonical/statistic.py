@@ -66,7 +66,9 @@ class StatisticDensity(Result):
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = {"lower": self.edges[..., :-1], "upper": self.edges[..., 1:]}
-        columns |= {name: getattr(self, name) for name in ("log_density", "log_probabilities", "stderr")}
+        columns |= {
+            name: getattr(self, name) for name in ("log_density", "log_probabilities", "stderr")
+        }
         return {name: np.ravel(values) for name, values in columns.items()}
 
     def _headline(self) -> str:
@@ -115,7 +117,9 @@ def _start(
     if flat:
         zeros = jnp.zeros_like(table.log_theta)
         table = Bins(edges, zeros, zeros, upper.log_step_sizes, upper.scales)
-        walkers, _ = Ensemble(density, table).evaluate(density.sample_prior(move_key, sizes.num_walkers))
+        walkers, _ = Ensemble(density, table).evaluate(
+            density.sample_prior(move_key, sizes.num_walkers)
+        )
     run = cycles.Run.begin(run_key, table, walkers, sizes, jnp.sum(surveys.num_evaluations))
     return move, run, jnp.all(surveys.finished) | (not isinstance(bins, int))
 
@@ -124,7 +128,9 @@ def _start(
 def _report(run: cycles.Run, blocks: cycles.Block, found_range: Array) -> StatisticDensity:
     production, diagnostics, status = cycles.production_report(run, blocks)
     bins, values = run.bins, production.values.reshape(-1, production.values.shape[-1])
-    visits = jax.vmap(lambda v: jnp.bincount(bins.index(v), length=len(bins.log_theta)), 1, 1)(values)
+    visits = jax.vmap(lambda v: jnp.bincount(bins.index(v), length=len(bins.log_theta)), 1, 1)(
+        values
+    )
     logs = bins.log_theta[:, None] + jnp.log(visits.astype(values.dtype))
     share = lambda part: cycles.log_ratio_of_sums(part, jax.nn.logsumexp(logs, axis=0))
     log_probabilities, stderr = share(logs[1:-1])
@@ -176,7 +182,11 @@ def statistic_density(
             raise ValueError('start="flat" does not search for a range. Pass edges as bins.')
     else:
         bins = jnp.asarray(bins, float)
-        if bins.ndim != 1 or len(bins) < 3 or (not is_traced(bins) and not np.all(np.diff(bins) > 0)):
+        if (
+            bins.ndim != 1
+            or len(bins) < 3
+            or (not is_traced(bins) and not np.all(np.diff(bins) > 0))
+        ):
             raise ValueError("bins must be a number of bins, or at least three rising edges.")
     if start == "flat":
         refuse_ignored(method, ("max_bins",), 'with start="flat"')
@@ -188,11 +198,15 @@ def statistic_density(
                 "A discrete prior needs your own move: pass "
                 "method=Multicanonical(move=jaxnc.mcmc.Metropolis(propose))."
             )
-        sizes = cycles.Sizes.plan(density, method.max_evaluations, method.num_walkers, method.num_cycles)
+        sizes = cycles.Sizes.plan(
+            density, method.max_evaluations, method.num_walkers, method.num_cycles
+        )
         move, run, found_range = _start(
             key, density, method, sizes, bins, (depth("upper"), depth("lower")), start == "flat"
         )
-        run, blocks = cycles.run_cycles(density, move, run, sizes, method.update, method.target_stderr)
+        run, blocks = cycles.run_cycles(
+            density, move, run, sizes, method.update, method.target_stderr
+        )
         result = _report(run, blocks, found_range)
         warn_if_unreliable(result)
     return result

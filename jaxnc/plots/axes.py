@@ -18,7 +18,9 @@ def axes_for(ax: Any) -> Any:
 def diagnostic(result: Result, name: str, remedy: str) -> np.ndarray:
     """One diagnostic of a single result, or an error that says how to record it."""
     if result.ok.ndim:
-        raise ValueError("This is a batch of results. Plot one: jax.tree.map(lambda x: x[0], results).")
+        raise ValueError(
+            "This is a batch of results. Plot one: jax.tree.map(lambda x: x[0], results)."
+        )
     if name not in result.diagnostics:
         raise ValueError(f"This result has no {name!r} to plot. {remedy}")
     return np.asarray(result.diagnostics[name])

@@ -19,7 +19,8 @@ def overlap(result: Estimate, *, ax: Any = None) -> Any:
     """
     ax, remedy = axes_for(ax), "Pass divergences=True to a warp method."
     ratios = {
-        (stage, side): diagnostic(result, f"{side}_log_ratios_{stage}", remedy) - float(result.value)
+        (stage, side): diagnostic(result, f"{side}_log_ratios_{stage}", remedy)
+        - float(result.value)
         for stage in ("before", "after")
         for side in ("target", "reference")
     }
@@ -41,13 +42,26 @@ def overlap(result: Estimate, *, ax: Any = None) -> Any:
 def comparison(result: Comparison, *, ax: Any = None) -> Any:
     """Log Bayes factors against the best model, with 95% intervals; doubtful ones are red."""
     if result.ok.ndim:
-        raise ValueError("This is a batch of comparisons. Plot one: jax.tree.map(lambda x: x[0], results).")
+        raise ValueError(
+            "This is a batch of comparisons. Plot one: jax.tree.map(lambda x: x[0], results)."
+        )
     ax = axes_for(ax)
-    for row, (value, error, ok) in enumerate(zip(result.log_bayes_factors, result.log_bayes_factor_stderr, result.model_ok, strict=True)):
-        ax.errorbar(value, row, xerr=_Z95 * error, fmt="o" if ok else "x", color="C0" if ok else DOUBT_COLOUR, capsize=4)
+    for row, (value, error, ok) in enumerate(
+        zip(result.log_bayes_factors, result.log_bayes_factor_stderr, result.model_ok, strict=True)
+    ):
+        ax.errorbar(
+            value,
+            row,
+            xerr=_Z95 * error,
+            fmt="o" if ok else "x",
+            color="C0" if ok else DOUBT_COLOUR,
+            capsize=4,
+        )
     labels = [
         f"{name}\np = {probability:.3g}{'' if ok else ', not reliable'}"
-        for name, probability, ok in zip(result.names, result.probabilities, result.model_ok, strict=True)
+        for name, probability, ok in zip(
+            result.names, result.probabilities, result.model_ok, strict=True
+        )
     ]
     ax.axvline(0, color="0.8", zorder=0)
     ax.set_yticks(range(len(labels)), labels)
@@ -58,7 +72,11 @@ def comparison(result: Comparison, *, ax: Any = None) -> Any:
 def saris_trace(result: Estimate, *, ax: Any = None) -> Any:
     """The iterates of `Saris(trace=True)`, or a likelihood-ratio test's online statistic."""
     ax, traces = axes_for(ax), getattr(result, "traces", None)
-    trace = np.asarray(traces["statistic"]) if traces else diagnostic(result, "trace", "Pass Saris(trace=True).")
+    trace = (
+        np.asarray(traces["statistic"])
+        if traces
+        else diagnostic(result, "trace", "Pass Saris(trace=True).")
+    )
     value, margin = float(result.value), _Z95 * float(result.stderr)
     ax.plot(trace, linewidth=0.7, label="iterate")
     ax.axhspan(value - margin, value + margin, color="C1", alpha=0.3, label="95% interval")
@@ -72,7 +90,9 @@ def saris_trace(result: Estimate, *, ax: Any = None) -> Any:
     return ax
 
 
-def study(summary: Sequence[Mapping[str, Any]] | Any, measure: str | None = None, *, ax: Any = None) -> Any:
+def study(
+    summary: Sequence[Mapping[str, Any]] | Any, measure: str | None = None, *, ax: Any = None
+) -> Any:
     """One measure for each combination in a study, with 95% Monte Carlo intervals.
 
     Args:
@@ -86,10 +106,22 @@ def study(summary: Sequence[Mapping[str, Any]] | Any, measure: str | None = None
     methods, labels = list(dict.fromkeys(row["method"] for row in rows)), []
     for place, row in enumerate(rows):
         settings = list(row)[1 : list(row).index("num_replicates")]
-        parts = [row["method"], *(f"{name}={row[name]}" for name in settings if row[name] == row[name])]
-        labels.append(", ".join(parts) + (f" ({row['num_failed']} failed)" if row["num_failed"] else ""))
+        parts = [
+            row["method"],
+            *(f"{name}={row[name]}" for name in settings if row[name] == row[name]),
+        ]
+        labels.append(
+            ", ".join(parts) + (f" ({row['num_failed']} failed)" if row["num_failed"] else "")
+        )
         error = _Z95 * row.get(f"{measure}_error", np.nan)
-        ax.errorbar(row[measure], place, xerr=error, fmt="o", capsize=3, color=f"C{methods.index(row['method'])}")
+        ax.errorbar(
+            row[measure],
+            place,
+            xerr=error,
+            fmt="o",
+            capsize=3,
+            color=f"C{methods.index(row['method'])}",
+        )
     values = np.array([row[measure] for row in rows])
     if np.all(values > 0) and values.max() > 10 * values.min():
         ax.set_xscale("log")

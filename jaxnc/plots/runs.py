@@ -33,12 +33,16 @@ def density_of_states(result: Result, *, ax: Any = None) -> Any:
     ax, edges = axes_for(ax), diagnostic(result, "bin_edges", _FROM_MULTICANONICAL)
     if isinstance(result, StatisticDensity):
         seen = np.isfinite(np.asarray(result.log_density))
-        centres, logs, errors = (np.asarray(x)[seen] for x in (result.centres, result.log_density, result.stderr))
+        centres, logs, errors = (
+            np.asarray(x)[seen] for x in (result.centres, result.log_density, result.stderr)
+        )
         ax.errorbar(centres, logs / np.log(10), 1.96 * errors / np.log(10), fmt=".-", linewidth=1)
         ax.set_xlabel("statistic")
     else:
         edges = edges[np.isfinite(edges)]
-        logs = np.asarray(result.diagnostics["log_bin_probabilities"])[1 : len(edges)] - np.log(np.diff(edges))
+        logs = np.asarray(result.diagnostics["log_bin_probabilities"])[1 : len(edges)] - np.log(
+            np.diff(edges)
+        )
         ax.plot((edges[1:] + edges[:-1]) / 2, logs / np.log(10), ".-", linewidth=1)
         ax.set_xlabel("log likelihood")
     ax.set_ylabel("log₁₀ density")
@@ -50,7 +54,12 @@ def ladder(result: Result, *, ax: Any = None) -> Any:
     ax, betas = axes_for(ax), diagnostic(result, "betas", _FROM_TEMPERING)
     count, found = np.count_nonzero(np.isfinite(betas)), result.diagnostics
     rungs = np.arange(count)
-    ax.bar(rungs[1:] - 0.5, found["neighbour_acceptance"][: count - 1], alpha=0.5, label="swap with neighbour")
+    ax.bar(
+        rungs[1:] - 0.5,
+        found["neighbour_acceptance"][: count - 1],
+        alpha=0.5,
+        label="swap with neighbour",
+    )
     ax.plot(rungs, found["move_acceptance"][:count], "o-", color="C1", label="local move")
     ticks = np.unique(np.linspace(0, count - 1, min(count, 8)).round().astype(int))
     ax.set_xticks(ticks, [f"{betas[tick]:.2g}" for tick in ticks])
@@ -60,19 +69,36 @@ def ladder(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def tilted_marginal(data: Any, tilted: Tilt, column: Hashable | None = None, *, ax: Any = None) -> Any:
+def tilted_marginal(
+    data: Any, tilted: Tilt, column: Hashable | None = None, *, ax: Any = None
+) -> Any:
     """One column before and after tilting; by default, the first that has a target."""
     ax, columns = axes_for(ax), columns_of(data)
     column = tilted.columns[0] if column is None else column
     by_name("column", {column: None}, list(columns))
-    values, weights = np.asarray(numeric(column, columns[column]), float), np.asarray(tilted.weights, float)
+    values, weights = (
+        np.asarray(numeric(column, columns[column]), float),
+        np.asarray(tilted.weights, float),
+    )
     if tilted.column_weights is not None:
         row = tilted.columns.index(column) if column in tilted.columns else -1
-        weights = weights + float(tilted.independent_weight) * np.asarray(tilted.column_weights[row])
+        weights = weights + float(tilted.independent_weight) * np.asarray(
+            tilted.column_weights[row]
+        )
     edges = np.histogram_bin_edges(values, min(40, len(np.unique(values))))
-    for label, shares, colour in (("original", np.full(len(values), 1 / len(values)), "C1"), ("tilted", weights, "C0")):
+    for label, shares, colour in (
+        ("original", np.full(len(values), 1 / len(values)), "C1"),
+        ("tilted", weights, "C0"),
+    ):
         mean = shares @ values
-        ax.stairs(np.histogram(values, edges, weights=shares)[0], edges, fill=True, alpha=0.4, color=colour, label=f"{label}, mean {mean:.3g}")
+        ax.stairs(
+            np.histogram(values, edges, weights=shares)[0],
+            edges,
+            fill=True,
+            alpha=0.4,
+            color=colour,
+            label=f"{label}, mean {mean:.3g}",
+        )
         ax.axvline(mean, color=colour)
     ax.set(xlabel=str(column), ylabel="share of weight")
     ax.legend()

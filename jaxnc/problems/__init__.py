@@ -2,8 +2,8 @@
 
 from jaxnc.problems.base import Problem, RatioProblem
 from jaxnc.problems.data_models import beta_binomial, eight_schools, sleep
-from jaxnc.problems.mixtures import mixture_50d, skew_t_mixture, three_modes, twenty_modes
 from jaxnc.problems.elliptic import elliptic_pde, solve_elliptic
+from jaxnc.problems.mixtures import mixture_50d, skew_t_mixture, three_modes, twenty_modes
 from jaxnc.problems.physics import chi_square, ising
 from jaxnc.problems.regression import MissingCovariates, missing_covariates
 from jaxnc.problems.shapes import (

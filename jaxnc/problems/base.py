@@ -61,4 +61,6 @@ def draw_from_cells(key: PRNGKeyArray, weights: Array, shape: tuple[int, ...]) -
     """Continuous cell indices, in [0, len(weights)), from a piecewise constant density."""
     cumulative = jnp.concatenate([jnp.zeros(1), jnp.cumsum(weights)])
     uniforms = jax.random.uniform(key, shape, minval=1e-7, maxval=1 - 1e-7)
-    return jnp.interp(uniforms * cumulative[-1], cumulative, jnp.arange(len(cumulative), dtype=float))
+    return jnp.interp(
+        uniforms * cumulative[-1], cumulative, jnp.arange(len(cumulative), dtype=float)
+    )

@@ -55,7 +55,10 @@ def eight_schools(a: float = 1.0, *, centred: bool | None = None) -> Problem:
         cell_key, jitter_key, normal_key = jax.random.split(key, 3)
         cell = jnp.minimum(draw_from_cells(cell_key, weights, (count,)).astype(int), cells**2 - 1)
         jitter = jax.random.uniform(jitter_key, (2, count), minval=1e-3, maxval=1 - 1e-3)
-        mu, tau = (cell // cells + jitter[0]) * mu_width - 15, (cell % cells + jitter[1]) * tau_width
+        mu, tau = (
+            (cell // cells + jitter[0]) * mu_width - 15,
+            (cell % cells + jitter[1]) * tau_width,
+        )
         total = tau[:, None] ** 2 + errors**2
         noise = jax.random.normal(normal_key, (count, 8)) * errors / jnp.sqrt(total)
         z = tau[:, None] * (effects - mu[:, None]) / total + noise
@@ -75,7 +78,9 @@ def _sleep(differences: Array, effect: str) -> None:
     numpyro.factor("jeffreys", -jnp.log(variance))
     delta = 0.0
     if effect != "none":
-        prior = dist.Cauchy(0.0, _EFFECT_SCALE) if effect == "any" else dist.HalfCauchy(_EFFECT_SCALE)
+        prior = (
+            dist.Cauchy(0.0, _EFFECT_SCALE) if effect == "any" else dist.HalfCauchy(_EFFECT_SCALE)
+        )
         delta = numpyro.sample("delta", prior)
     sigma = jnp.sqrt(variance)
     numpyro.sample("differences", dist.Normal(sigma * delta, sigma), obs=differences)
@@ -90,8 +95,9 @@ def sleep(effect: str = "any") -> Problem:
     if effect != "none":
         # Given δ, the likelihood ratio is that of the t statistic.
         t = data.mean() / stats.sem(data)
-        weighted = lambda delta: stats.nct.pdf(t, count - 1, delta * count**0.5) * stats.cauchy.pdf(
-            delta, scale=_EFFECT_SCALE
+        weighted = lambda delta: (
+            stats.nct.pdf(t, count - 1, delta * count**0.5)
+            * stats.cauchy.pdf(delta, scale=_EFFECT_SCALE)
         )
         low, factor = (-3, 1) if effect == "any" else (0, 2)
         mass = factor * integrate.quad(weighted, low, 8)[0]

@@ -30,7 +30,9 @@ def _invert(matrix: Array) -> Array:
     return -jax.lax.fori_loop(0, len(matrix), sweep, matrix)
 
 
-def solve_elliptic(conductivity: Float[Array, "n n"], source: ArrayLike = 1.0) -> Float[Array, "n n"]:
+def solve_elliptic(
+    conductivity: Float[Array, "n n"], source: ArrayLike = 1.0
+) -> Float[Array, "n n"]:
     """Solve −∇·(a∇u) = source on the unit square, by second-order finite volumes.
 
     Arrays hold cell centres, indexed [left to right, bottom to top]. u is zero on the left, top
@@ -69,7 +71,9 @@ def _karhunen_loeve(size: int, num_terms: int) -> np.ndarray:
     """γ_i·φ_i at the cell centres, for the correlation exp(−|s − s′|₁), largest first."""
     centres = cell_centres(0, 1, size)[0]
     equation = lambda w: (w * w - 1) * math.sin(w) - 2 * w * math.cos(w)
-    rates = np.array([optimize.brentq(equation, k * math.pi + 1e-9, (k + 1) * math.pi) for k in range(num_terms)])
+    rates = np.array(
+        [optimize.brentq(equation, k * math.pi + 1e-9, (k + 1) * math.pi) for k in range(num_terms)]
+    )
     values = 2 / (1 + rates**2)
     shapes = rates[:, None] * np.cos(np.outer(rates, centres)) + np.sin(np.outer(rates, centres))
     modes = shapes * np.sqrt(values / ((rates**2 + 1) / 2 + 1))[:, None]
@@ -107,12 +111,17 @@ def elliptic_pde(
         num_terms: Karhunen–Loève terms, each with a standard normal prior.
         linearised: Whether to replace the forward map by its tangent.
     """
-    forward, zeros = Partial(_observe, jnp.asarray(_karhunen_loeve(size, num_terms))), jnp.zeros(num_terms)
+    forward, zeros = (
+        Partial(_observe, jnp.asarray(_karhunen_loeve(size, num_terms))),
+        jnp.zeros(num_terms),
+    )
     data, log_z = forward(zeros + _TRUTH), math.nan
     if linearised:
         offset, jacobian = forward(zeros), jax.jacrev(forward)(zeros)
         forward = Partial(_linear, offset, jacobian)
-        covariance = np.asarray(matmul(jacobian, jacobian.T), float) + noise_variance * np.eye(_NUM_SENSORS)
+        covariance = np.asarray(matmul(jacobian, jacobian.T), float) + noise_variance * np.eye(
+            _NUM_SENSORS
+        )
         log_z = float(stats.multivariate_normal.logpdf(data, offset, covariance))
     target = Target.from_prior(dist.Normal(zeros), Partial(_misfit, forward, data, noise_variance))
     return Problem(target, log_z, facts={"forward": forward, "data": data})

@@ -87,7 +87,10 @@ def _random_frames(
 
 def _whiten_all(parts: dict[str, Array], point: Array) -> Array:
     inverses = parts["inverses"]
-    return matmul(inverses.reshape(-1, len(point)), point).reshape(inverses.shape[:2]) - parts["offsets"]
+    return (
+        matmul(inverses.reshape(-1, len(point)), point).reshape(inverses.shape[:2])
+        - parts["offsets"]
+    )
 
 
 def _colour(parts: dict[str, Array], labels: Array, whitened: Array) -> Array:
@@ -119,7 +122,9 @@ def _sample_skew_t(parts: dict[str, Array], key: PRNGKeyArray, count: int) -> Ar
     labels = jax.random.choice(label_key, len(parts["df"]), (count,), p=parts["weights"])
     whitened = _student_draws(student_key, parts["df"][labels], parts["means"].shape[1], 4)
     keep = jax.nn.sigmoid(jnp.sum(parts["skews"][labels] * whitened, axis=1, keepdims=True))
-    return _colour(parts, labels, jnp.where(jax.random.bernoulli(flip_key, keep), whitened, -whitened))
+    return _colour(
+        parts, labels, jnp.where(jax.random.bernoulli(flip_key, keep), whitened, -whitened)
+    )
 
 
 def skew_t_mixture(dim: int = 10, num_components: int = 25, *, seed: int = 0) -> Problem:
@@ -142,7 +147,9 @@ def _mixed_family(parts: dict[str, Array], point: Array) -> Scalar:
     dim, num_copulas = len(point), len(parts["copula_inverses"])
     squared = jnp.sum(_whiten_all(parts, point) ** 2, axis=1)
     gaussian = -0.5 * (squared + dim * math.log(2 * math.pi))
-    elliptical = jnp.where(parts["df"] > 0, _student(squared, jnp.maximum(parts["df"], 1), dim), gaussian)
+    elliptical = jnp.where(
+        parts["df"] > 0, _student(squared, jnp.maximum(parts["df"], 1), dim), gaussian
+    )
 
     gammas = point - parts["means"][:num_copulas] + 2
     inside = jnp.all(gammas > 0, axis=1)
@@ -168,7 +175,9 @@ def _sample_mixed_family(parts: dict[str, Array], key: PRNGKeyArray, count: int)
     log_survival = jnp.log(ndtr(-jnp.einsum("nij,nj->ni", scales, normals, precision=HIGHEST)))
     newton = lambda _, x: x + (jnp.log1p(x) - x - log_survival) * (1 + x) / x
     gammas = jax.lax.fori_loop(0, 8, newton, jnp.sqrt(-2 * log_survival) - log_survival + 1e-4)
-    return jnp.where((labels < num_copulas)[:, None], parts["means"][labels] + gammas - 2, elliptical)
+    return jnp.where(
+        (labels < num_copulas)[:, None], parts["means"][labels] + gammas - 2, elliptical
+    )
 
 
 def mixture_50d(dim: int = 50, *, seed: int = 0) -> Problem:

@@ -37,7 +37,9 @@ def _flip_one(key: PRNGKeyArray, spins: Array) -> Array:
 def _kaufman_log_z(size: int, coupling: float) -> float:
     """The exact partition function of a periodic square lattice (Kaufman, 1949)."""
     angles = np.pi * np.arange(2 * size) / size
-    gammas = np.arccosh(np.maximum(np.cosh(2 * coupling) / np.tanh(2 * coupling) - np.cos(angles), 1))
+    gammas = np.arccosh(
+        np.maximum(np.cosh(2 * coupling) / np.tanh(2 * coupling) - np.cos(angles), 1)
+    )
     gammas[0] = 2 * coupling + math.log(math.tanh(coupling))
     factors = [2 * f(size * gammas[start::2] / 2) for start in (0, 1) for f in (np.cosh, np.sinh)]
     logs = [np.sum(np.log(np.abs(each) + 1e-300)) for each in factors]

@@ -22,7 +22,9 @@ def _intercept(params: dict[str, Array]) -> Array | float:
 
 def _complete(params: dict[str, Array], y: Array, first: Array, second: Array) -> Array:
     mean = _intercept(params) + params["slopes"][0] * first + params["slopes"][1] * second
-    covariates = norm.logpdf(jnp.stack([first, second], axis=1), params["means"], jnp.exp(params["log_scales"]))
+    covariates = norm.logpdf(
+        jnp.stack([first, second], axis=1), params["means"], jnp.exp(params["log_scales"])
+    )
     return norm.logpdf(y, mean, _NOISE) + jnp.sum(covariates, axis=1)
 
 
@@ -50,7 +52,11 @@ class MissingCovariates:
 
     def log_likelihood(self, params: PyTree) -> Scalar:
         """The exact marginal log likelihood of either model's parameters."""
-        (y, first), slopes, scales = self.incomplete, params["slopes"], jnp.exp(params["log_scales"])
+        (y, first), slopes, scales = (
+            self.incomplete,
+            params["slopes"],
+            jnp.exp(params["log_scales"]),
+        )
         mean = _intercept(params) + slopes[0] * first + slopes[1] * params["means"][1]
         terms = norm.logpdf(y, mean, jnp.hypot(_NOISE, slopes[1] * scales[1]))
         terms += norm.logpdf(first, params["means"][0], scales[0])
@@ -62,21 +68,34 @@ class MissingCovariates:
         def least_loss(model: LatentModel) -> float:
             start, unflatten = jax.flatten_util.ravel_pytree(model.params)
             loss = jax.jit(jax.value_and_grad(lambda flat: -self.log_likelihood(unflatten(flat))))
-            on_host = lambda flat: [np.asarray(x, float) for x in loss(jnp.asarray(flat, start.dtype))]
+            on_host = lambda flat: [
+                np.asarray(x, float) for x in loss(jnp.asarray(flat, start.dtype))
+            ]
             return float(optimize.minimize(on_host, np.asarray(start, float), jac=True).fun)
 
         return 2 * (least_loss(self.null) - least_loss(self.alternative))
 
 
-def missing_covariates(missing: float = 0.1, *, num_rows: int = 200, seed: int = 0) -> MissingCovariates:
+def missing_covariates(
+    missing: float = 0.1, *, num_rows: int = 200, seed: int = 0
+) -> MissingCovariates:
     """y = 0.1 + x1 + x2 + noise of variance 2, with x2 absent from a share `missing` of the rows."""
     rng, lost = np.random.default_rng(seed), round(missing * num_rows)
     first, second = rng.normal(1, 1, (2, num_rows))
-    y, first, second = map(jnp.asarray, (0.1 + first + second + rng.normal(0, _NOISE, num_rows), first, second))
+    y, first, second = map(
+        jnp.asarray, (0.1 + first + second + rng.normal(0, _NOISE, num_rows), first, second)
+    )
 
     def model(params: dict[str, Array]) -> LatentModel:
         observed = Partial(_log_observed, y[lost:], first[lost:], second[lost:])
-        return LatentModel(Partial(_log_joint, y[:lost], first[:lost]), params, jnp.zeros(lost), log_observed=observed)
+        return LatentModel(
+            Partial(_log_joint, y[:lost], first[:lost]),
+            params,
+            jnp.zeros(lost),
+            log_observed=observed,
+        )
 
     shared = {name: jnp.zeros(2) for name in ("slopes", "means", "log_scales")}
-    return MissingCovariates(model(shared), model(shared | {"intercept": jnp.zeros(())}), (y[:lost], first[:lost]))
+    return MissingCovariates(
+        model(shared), model(shared | {"intercept": jnp.zeros(())}), (y[:lost], first[:lost])
+    )

@@ -81,7 +81,9 @@ def correlated(dim: int = 100) -> Problem:
         gammas = jnp.sum(jax.random.exponential(key, (int(_GAMMA_SHAPE), count, dim)), axis=0)
         return matmul(math.sqrt(_GAMMA_SHAPE) * jnp.log(gammas / _GAMMA_SHAPE), factor.T)
 
-    return Problem(Target(_correlated, init=jnp.zeros(dim)), 0.0, sampler(draw, jnp.asarray(factor)))
+    return Problem(
+        Target(_correlated, init=jnp.zeros(dim)), 0.0, sampler(draw, jnp.asarray(factor))
+    )
 
 
 def _cauchy_pairs(point: Array) -> Scalar:

@@ -20,7 +20,10 @@ def standard_log_prob(squared_norms: Array, dim: int, df: float | None = None) -
 
 
 def component_shares(
-    squared_norms: Float[Array, "k n"], log_factors: Float[Array, " k"], dim: int, df: ArrayLike | None
+    squared_norms: Float[Array, "k n"],
+    log_factors: Float[Array, " k"],
+    dim: int,
+    df: ArrayLike | None,
 ) -> tuple[Float[Array, "k n"], Float[Array, " n"]]:
     """Each mixture component's term over the largest, and the log of that largest term.
 
@@ -29,7 +32,9 @@ def component_shares(
     if isinstance(df, int | float) and df == int(df):
         # A whole power needs no logarithm, which in float64 costs ten times as much on a CPU.
         power, top = int(df) + dim, jnp.max(log_factors)
-        roots = jnp.exp((log_factors - top) / power)[:, None] * jax.lax.rsqrt(1 + squared_norms / df)
+        roots = jnp.exp((log_factors - top) / power)[:, None] * jax.lax.rsqrt(
+            1 + squared_norms / df
+        )
         peak = jnp.max(roots, axis=0)
         return (roots * (1 / peak)) ** power, top + power * jnp.log(peak)
     kernels = squared_norms if df is None else (df + dim) * jnp.log(1 + squared_norms / df)

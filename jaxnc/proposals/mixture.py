@@ -99,7 +99,9 @@ class Mixture(Proposal):
 
     def responsibilities(self, points: Float[Array, "n dim"]) -> Float[Array, "n k"]:
         """The probability of each component given each point, equation 11."""
-        shares = map_in_chunks(lambda c: self._shares(c)[0].T, points, chunk_size_for(self.means.size))
+        shares = map_in_chunks(
+            lambda c: self._shares(c)[0].T, points, chunk_size_for(self.means.size)
+        )
         return shares / jnp.sum(shares, axis=1, keepdims=True)
 
     def _apply(self, matrices: Array, labels: Array, points: Array) -> Array:

@@ -25,16 +25,24 @@ class Product(Proposal):
     df: Float[Array, " dim"]
 
     def log_prob(self, points: Float[Array, "n dim"]) -> Float[Array, " n"]:
-        df = self.df[:, None, None]
-        constants = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * jnp.log(df * jnp.pi)
-        constants += jnp.log(self.weights / self.scales)[:, :, None]
+        constants = (
+            gammaln((self.df + 1) / 2) - gammaln(self.df / 2) - 0.5 * jnp.log(self.df * jnp.pi)
+        )
+        log_factors = jnp.log(self.weights / self.scales)
+        largest = jnp.max(log_factors, axis=1)
+        # What is left of each term is of order one, so the much faster float32 logarithm will do.
+        log_factors = (log_factors - largest[:, None]).astype(jnp.float32)[:, :, None]
+        df = self.df.astype(jnp.float32)[:, None, None]
 
         def total(chunk: Array) -> Array:
             whitened = (chunk.T[:, None] - self.means[:, :, None]) / self.scales[:, :, None]
-            logs = constants - (df + 1) / 2 * jnp.log(1 + whitened**2 / df)
-            return jnp.sum(jax.nn.logsumexp(logs, axis=1), axis=0)
+            squares = jnp.minimum(whitened**2, 1e36).astype(jnp.float32)
+            logs = log_factors - (df + 1) / 2 * jnp.log(1 + squares / df)
+            return jnp.sum(jax.nn.logsumexp(logs, axis=1).astype(chunk.dtype), axis=0)
 
-        return map_in_chunks(total, points, chunk_size_for(self.means.size))
+        return jnp.sum(constants + largest) + map_in_chunks(
+            total, points, chunk_size_for(self.means.size)
+        )
 
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count dim"]:
         pick, radius, angle = random.uniform(key, (3, count, len(self.df)), self.means.dtype)

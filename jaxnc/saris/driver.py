@@ -58,7 +58,9 @@ def _estimate(batches: Array, filled: Array, frozen: bool) -> tuple[Array, ...]:
     """From batch means of (increment, slope, iterate): the correction, its error, and more."""
     used = (jnp.arange(len(batches)) < filled).reshape(-1, *[1] * (batches.ndim - 2))
     increments, slopes, iterates = jnp.moveaxis(batches, 1, 0)
-    increment, slope, average = (jnp.sum(x, axis=0, where=used) / filled for x in (increments, slopes, iterates))
+    increment, slope, average = (
+        jnp.sum(x, axis=0, where=used) / filled for x in (increments, slopes, iterates)
+    )
     shift = increment / slope
     # Feedback makes successive increments cancel; adding it back leaves the noise.
     noise = (increments - (shift * slopes if frozen else increment)) / slope + iterates - average
@@ -72,7 +74,9 @@ def _estimate(batches: Array, filled: Array, frozen: bool) -> tuple[Array, ...]:
     return jnp.sum(average), jnp.sum(shift), jnp.sqrt(variance), jnp.min(slope), wander, peak_share
 
 
-def run(key: PRNGKeyArray, source: Source, source_state: Any, opening: Opening, plan: Plan, name: str) -> Ratio:
+def run(
+    key: PRNGKeyArray, source: Source, source_state: Any, opening: Opening, plan: Plan, name: str
+) -> Ratio:
     """Heat, then average. An array of recursions gives the sum of their log ratios."""
     start, dtype = opening.log_ratio, opening.log_ratio.dtype
     num_averaged = plan.num_steps - plan.num_heating
@@ -84,11 +88,21 @@ def run(key: PRNGKeyArray, source: Source, source_state: Any, opening: Opening, 
         walk, sums, trace = carry
         state = walk.recursion
         # The iterate is kept relative to the start, so that small steps survive rounding.
-        source_state, draw = source.draw(jax.random.fold_in(key, index), walk.source_state, start + state.log_ratio, index)
+        source_state, draw = source.draw(
+            jax.random.fold_in(key, index), walk.source_state, start + state.log_ratio, index
+        )
         increment, slope = jnp.mean(draw.increment, axis=0), jnp.mean(draw.slope, axis=0)
-        moved = recursion.step(state._replace(count=index), increment, plan.step_size, num_heating=heating, gain=opening.gain)
+        moved = recursion.step(
+            state._replace(count=index),
+            increment,
+            plan.step_size,
+            num_heating=heating,
+            gain=opening.gain,
+        )
         if plan.frozen:
-            moved = moved._replace(log_ratio=jnp.where(index < heating, moved.log_ratio, state.log_ratio))
+            moved = moved._replace(
+                log_ratio=jnp.where(index < heating, moved.log_ratio, state.log_ratio)
+            )
         side = walk.side if opening.border is None else draw.difference > opening.border
         counted = index >= heating
         found = draw.num_evaluations, counted * draw.num_nan, counted * jnp.sum(side != walk.side)
@@ -103,25 +117,48 @@ def run(key: PRNGKeyArray, source: Source, source_state: Any, opening: Opening, 
         # Batch −1 is the heating, so that the step is compiled once.
         first = jnp.where(batch < 0, 0, heating + batch * length)
         zeros = jnp.zeros_like(batches[0])
-        walk, sums, trace = jax.lax.fori_loop(first, heating + (batch + 1) * length, advance, (walk, zeros, trace))
+        walk, sums, trace = jax.lax.fori_loop(
+            first, heating + (batch + 1) * length, advance, (walk, zeros, trace)
+        )
         batches, filled = batches.at[jnp.maximum(batch, 0)].set(sums / length), batch + 1
         done = jnp.zeros((), bool)
         if plan.target_stderr is not None:
             due = (filled >= _MIN_BATCHES_TO_STOP) & (filled % _BATCHES_BETWEEN_CHECKS == 0)
-            reached = lambda: _estimate(batches, filled.astype(dtype), plan.frozen)[2] <= plan.target_stderr
+            reached = lambda: (
+                _estimate(batches, filled.astype(dtype), plan.frozen)[2] <= plan.target_stderr
+            )
             done = jax.lax.cond(due, reached, lambda: done)
         return filled, walk, batches, trace, done
 
-    shape = jax.eval_shape(lambda: source.draw(key, source_state, start, jnp.int32(0))[1].difference).shape
-    walk = _Walk(source_state, recursion.init(jnp.zeros_like(start)), jnp.zeros(shape, bool), jnp.zeros(3, float))
+    shape = jax.eval_shape(
+        lambda: source.draw(key, source_state, start, jnp.int32(0))[1].difference
+    ).shape
+    walk = _Walk(
+        source_state,
+        recursion.init(jnp.zeros_like(start)),
+        jnp.zeros(shape, bool),
+        jnp.zeros(3, float),
+    )
     trace = jnp.full(plan.num_steps if plan.trace else 0, jnp.nan, dtype)
     filled, walk, batches, trace, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] < num_batches) if plan.target_stderr is None else (carry[0] < num_batches) & ~carry[4],
+        lambda carry: (
+            (carry[0] < num_batches)
+            if plan.target_stderr is None
+            else (carry[0] < num_batches) & ~carry[4]
+        ),
         run_batch,
-        (jnp.int32(-1), walk, jnp.zeros((num_batches, 3, *start.shape), dtype), trace, jnp.zeros((), bool)),
+        (
+            jnp.int32(-1),
+            walk,
+            jnp.zeros((num_batches, 3, *start.shape), dtype),
+            trace,
+            jnp.zeros((), bool),
+        ),
     )
 
-    average, shift, error, slope, wander, peak_share = _estimate(batches, filled.astype(dtype), plan.frozen)
+    average, shift, error, slope, wander, peak_share = _estimate(
+        batches, filled.astype(dtype), plan.frozen
+    )
     log_ratio, (cost, num_nan, crossings) = jnp.sum(start) + (average + shift), walk.totals
     stderr, status = assess_error(log_ratio, error, opening.magnitude)
     overlap = slope * filled * length * shape[0]

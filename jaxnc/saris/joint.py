@@ -60,9 +60,15 @@ def _track(
     low, high = jnp.min(found, axis=0), jnp.max(found, axis=0)
     lost = (state.log_ratio < low - 3) | (state.log_ratio > high + 3) | (state.count == 0)
     middle = jnp.nan_to_num((low + high) / 2, posinf=0.0, neginf=0.0)
-    state = state._replace(log_ratio=jnp.where(lost & jnp.isfinite(low + high), middle, state.log_ratio))
-    state = recursion.step(state, jnp.mean(mixture_draw(found, state.log_ratio).increment, axis=0), step_size)
-    return state, jnp.sum(state.log_ratio) + models[0].observed(params[0]) - models[1].observed(params[1])
+    state = state._replace(
+        log_ratio=jnp.where(lost & jnp.isfinite(low + high), middle, state.log_ratio)
+    )
+    state = recursion.step(
+        state, jnp.mean(mixture_draw(found, state.log_ratio).increment, axis=0), step_size
+    )
+    return state, jnp.sum(state.log_ratio) + models[0].observed(params[0]) - models[1].observed(
+        params[1]
+    )
 
 
 def _first_state(null: LatentModel, alternative: LatentModel) -> recursion.SarisState:
@@ -101,7 +107,11 @@ def track_log_ratio(
 def _remaining_gain(key: PRNGKeyArray, model: LatentModel, fit: Fit) -> Array:
     """gᵀH⁻¹g from the complete likelihood's mean gradient and curvature, less its noise."""
     flat, unflatten = jax.flatten_util.ravel_pytree(fit.params)
-    total = lambda theta, z: jnp.sum(model.log_joint(unflatten(theta), z)) + model.observed(unflatten(theta))
+    if flat.size == 0:
+        return jnp.zeros(())
+    total = lambda theta, z: (
+        jnp.sum(model.log_joint(unflatten(theta), z)) + model.observed(unflatten(theta))
+    )
 
     def observe(fit: Fit, key: PRNGKeyArray) -> tuple[Fit, Array]:
         fit = latent.draw_latents(key, model, fit, 0.0)
@@ -110,8 +120,12 @@ def _remaining_gain(key: PRNGKeyArray, model: LatentModel, fit: Fit) -> Array:
     fit, gradients = jax.lax.scan(observe, fit, jax.random.split(key, 10 * _SCORE_BATCHES))
     batches = gradients.reshape(_SCORE_BATCHES, -1, flat.size).mean(axis=1)
     values, vectors = jnp.linalg.eigh(-jax.hessian(total)(flat, fit.latents))
-    whitened = batches @ vectors * jnp.where(values > 1e-8 * values[-1], jnp.abs(values) ** -0.5, 0.0)
-    return jnp.maximum(jnp.sum(whitened.mean(axis=0) ** 2 - 4 * whitened.var(axis=0) / _SCORE_BATCHES), 0.0)
+    whitened = (
+        batches @ vectors * jnp.where(values > 1e-8 * values[-1], jnp.abs(values) ** -0.5, 0.0)
+    )
+    return jnp.maximum(
+        jnp.sum(whitened.mean(axis=0) ** 2 - 4 * whitened.var(axis=0) / _SCORE_BATCHES), 0.0
+    )
 
 
 @eqx.filter_jit
@@ -128,9 +142,14 @@ def _test(
 
     def iterate(carry: tuple[list[Fit], recursion.SarisState], index: Array) -> tuple:
         keys = jax.random.split(jax.random.fold_in(fit_key, index))
-        fits = [latent.draw_latents(k, m, f, 0.05) for k, m, f in zip(keys, models, carry[0], strict=True)]
+        fits = [
+            latent.draw_latents(k, m, f, 0.05)
+            for k, m, f in zip(keys, models, carry[0], strict=True)
+        ]
         params = tuple(fit.params for fit in fits)
-        state, log_ratio = _track(models, carry[1], params, tuple(fit.latents for fit in fits), step_size)
+        state, log_ratio = _track(
+            models, carry[1], params, tuple(fit.latents for fit in fits), step_size
+        )
         fits = [latent.improve(m, f, optimizer, index) for m, f in zip(models, fits, strict=True)]
         return (fits, state), (-2 * log_ratio, *params)
 
@@ -139,13 +158,27 @@ def _test(
     recent = lambda trace: jax.tree.map(lambda x: jnp.mean(x[3 * num_steps // 4 :], axis=0), trace)
     fits = [fit._replace(params=recent(trace)) for fit, trace in zip(fits, traces, strict=True)]
     cost: Any = num_steps * (6 + sum(map(latent.draw_cost, models)))
-    statistic, error = recent(online), jnp.sqrt(variance_of_mean(online[None, 3 * num_steps // 4 :]))
+    statistic, error = (
+        recent(online),
+        jnp.sqrt(variance_of_mean(online[None, 3 * num_steps // 4 :])),
+    )
     stderr, status = assess_error(statistic / 2, error / 2)
     diagnostics: dict[str, Any] = {"online_statistic": statistic}
     if num_refine:
         plan = driver.Plan(num_refine, num_refine // 10)
-        refined = driver.run(refine_key, latent.LatentSource(models), tuple(fits), driver.Opening(state.log_ratio), plan, "")
-        statistic = -2 * (refined.log_ratio + models[0].observed(fits[0].params) - models[1].observed(fits[1].params))
+        refined = driver.run(
+            refine_key,
+            latent.LatentSource(models),
+            tuple(fits),
+            driver.Opening(state.log_ratio),
+            plan,
+            "",
+        )
+        statistic = -2 * (
+            refined.log_ratio
+            + models[0].observed(fits[0].params)
+            - models[1].observed(fits[1].params)
+        )
         stderr, status, cost = refined.stderr, refined.status, cost + refined.num_evaluations
         diagnostics |= {"slope": refined.diagnostics["slope"]}
     gain = sum(map(_remaining_gain, jax.random.split(gain_key), models, fits))
@@ -153,7 +186,8 @@ def _test(
         statistic,
         stderr=2 * stderr,
         num_evaluations=cost + 10 * _SCORE_BATCHES * (2 + sum(map(latent.draw_cost, models))),
-        status=status | Status.of({Flag.FIT_UNFINISHED: ~(gain <= jnp.maximum(_MAX_GAIN, 2 * stderr))}),
+        status=status
+        | Status.of({Flag.FIT_UNFINISHED: ~(gain <= jnp.maximum(_MAX_GAIN, 2 * stderr))}),
         diagnostics=diagnostics | {"remaining_gain": gain},
         method_names=("joint SARIS, refined" if num_refine else "joint SARIS",),
         null_params=fits[0].params,
@@ -190,7 +224,9 @@ def likelihood_ratio_test(
     if not isinstance(null, LatentModel) or not isinstance(alternative, LatentModel):
         raise TypeError("null and alternative must each be a jaxnc.saris.LatentModel.")
     if optimizer is not None and null.update is not None and alternative.update is not None:
-        raise ValueError("Both models have their own update, so optimizer is ignored. Leave it out.")
+        raise ValueError(
+            "Both models have their own update, so optimizer is ignored. Leave it out."
+        )
     result = _test(key, (null, alternative), optimizer, num_steps, num_refine, step_size)
     warn_if_unreliable(result)
     return result

@@ -93,11 +93,19 @@ def draw_latents(key: PRNGKeyArray, model: LatentModel, fit: Fit, gain: ArrayLik
     def sweep(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         latents, values, log_steps = carry
         noise_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
-        proposed = latents + by_row(jnp.exp(log_steps)) * random.normal(noise_key, latents.shape, latents.dtype)
+        proposed = latents + by_row(jnp.exp(log_steps)) * random.normal(
+            noise_key, latents.shape, latents.dtype
+        )
         new_values = model.log_joint(fit.params, proposed)
-        accepted = jnp.log(random.uniform(accept_key, values.shape, values.dtype)) < new_values - values
+        accepted = (
+            jnp.log(random.uniform(accept_key, values.shape, values.dtype)) < new_values - values
+        )
         log_steps += jnp.asarray(gain * (accepted - _TARGET_ACCEPTANCE), log_steps.dtype)
-        return jnp.where(by_row(accepted), proposed, latents), jnp.where(accepted, new_values, values), log_steps
+        return (
+            jnp.where(by_row(accepted), proposed, latents),
+            jnp.where(accepted, new_values, values),
+            log_steps,
+        )
 
     start = fit.latents, model.log_joint(fit.params, fit.latents), fit.log_step_sizes
     latents, _, log_step_sizes = jax.lax.fori_loop(0, _SWEEPS, sweep, start)
@@ -109,13 +117,19 @@ def draw_cost(model: LatentModel) -> int:
     return _SWEEPS + 1 if model.sample is None else 0
 
 
-def improve(model: LatentModel, fit: Fit, optimizer: optax.GradientTransformation, step: Array) -> Fit:
+def improve(
+    model: LatentModel, fit: Fit, optimizer: optax.GradientTransformation, step: Array
+) -> Fit:
     """One step up the complete log likelihood, whose gradient estimates the marginal one's."""
     if model.update is not None:
         params, state = model.update(fit.params, fit.optimiser_state, fit.latents, step)
     else:
-        loss = lambda params: -jnp.sum(model.log_joint(params, fit.latents)) - model.observed(params)
-        updates, state = optimizer.update(jax.grad(loss)(fit.params), fit.optimiser_state, fit.params)
+        loss = lambda params: (
+            -jnp.sum(model.log_joint(params, fit.latents)) - model.observed(params)
+        )
+        updates, state = optimizer.update(
+            jax.grad(loss)(fit.params), fit.optimiser_state, fit.params
+        )
         params = optax.apply_updates(fit.params, updates)
     return fit._replace(params=params, optimiser_state=state)
 
@@ -133,7 +147,14 @@ class LatentSource(Source):
 
     needs_overlap: ClassVar[bool] = True
 
-    def draw(self, key: PRNGKeyArray, state: tuple[Fit, ...], log_ratio: Array, index: Array) -> tuple[Any, Draw]:
-        fits = tuple(draw_latents(k, m, f, 0.0) for k, m, f in zip(jax.random.split(key), self.models, state, strict=True))
-        found = differences(self.models, tuple(f.params for f in fits), tuple(f.latents for f in fits))
+    def draw(
+        self, key: PRNGKeyArray, state: tuple[Fit, ...], log_ratio: Array, index: Array
+    ) -> tuple[Any, Draw]:
+        fits = tuple(
+            draw_latents(k, m, f, 0.0)
+            for k, m, f in zip(jax.random.split(key), self.models, state, strict=True)
+        )
+        found = differences(
+            self.models, tuple(f.params for f in fits), tuple(f.latents for f in fits)
+        )
         return fits, mixture_draw(found, log_ratio, 4 + sum(map(draw_cost, self.models)))

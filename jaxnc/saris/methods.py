@@ -60,7 +60,11 @@ class _UmbrellaMethod(RatioMethod):
 
     @property
     def draws(self) -> str:
-        return "unused" if self.sampler is not None or isinstance(self.proposal, Proposal) else "optional"
+        return (
+            "unused"
+            if self.sampler is not None or isinstance(self.proposal, Proposal)
+            else "optional"
+        )
 
     @property
     def accepts_discrete(self) -> bool:
@@ -73,7 +77,15 @@ class _UmbrellaMethod(RatioMethod):
     def _plan(self, num_steps: int) -> driver.Plan:
         return driver.Plan(num_steps, min(self.num_heating, num_steps // 4), frozen=self._frozen)
 
-    def _run(self, key: PRNGKeyArray, source: sources.Source, state: Any, opening: driver.Opening, name: str, steps: int = _DEFAULT_STEPS) -> Ratio:
+    def _run(
+        self,
+        key: PRNGKeyArray,
+        source: sources.Source,
+        state: Any,
+        opening: driver.Opening,
+        name: str,
+        steps: int = _DEFAULT_STEPS,
+    ) -> Ratio:
         if self.start is not None:
             opening = opening._replace(log_ratio=jnp.asarray(self.start, opening.log_ratio.dtype))
         plan = self._plan(self.num_steps or steps)
@@ -81,20 +93,35 @@ class _UmbrellaMethod(RatioMethod):
 
     def _umbrella(self, move: Move | None) -> tuple[umbrellas.Umbrella, str]:
         # HMC cannot cross the zero of the optimal proposal.
-        name = ("mixture" if isinstance(move, HMC) else "optimal") if self._is_auto else self.proposal
-        return (umbrellas.NAMED[name], f"{name} proposal") if isinstance(name, str) else (name, "own proposal")  # type: ignore[return-value]
+        name = (
+            ("mixture" if isinstance(move, HMC) else "optimal") if self._is_auto else self.proposal
+        )
+        return (
+            (umbrellas.NAMED[name], f"{name} proposal")
+            if isinstance(name, str)
+            else (name, "own proposal")
+        )  # type: ignore[return-value]
 
     def _by_markov_chains(
-        self, key: PRNGKeyArray, density: Density, other: Any, move: Move, regions: tuple[pilot.Region, pilot.Region]
+        self,
+        key: PRNGKeyArray,
+        density: Density,
+        other: Any,
+        move: Move,
+        regions: tuple[pilot.Region, pilot.Region],
     ) -> Ratio:
         umbrella, name = self._umbrella(move)
-        opening, distance = pilot.open_from_regions(sources.Pair(density, other, umbrella), regions, density.discrete)
+        opening, distance = pilot.open_from_regions(
+            sources.Pair(density, other, umbrella), regions, density.discrete
+        )
         if umbrella is umbrellas.NAMED["optimal"]:
             proportional = distance < _NEARLY_PROPORTIONAL
             umbrella = umbrellas.Blend(proportional.astype(density.dtype))
             opening = opening._replace(gain=jnp.where(proportional, 1.0, distance))
         pair = sources.Pair(density, other, umbrella)
-        frames = (regions[0].frame, regions[1].frame) if self.jumps and not density.discrete else None
+        frames = (
+            (regions[0].frame, regions[1].frame) if self.jumps and not density.discrete else None
+        )
         source = sources.MarkovSource(pair, move, (regions[0].tuning, regions[1].tuning), frames)
         starts = jnp.stack([region.points for region in regions], axis=1).reshape(-1, pair.dim)
         walkers, _ = pair.evaluate(starts[jnp.arange(self.num_chains) % len(starts)])
@@ -105,29 +132,53 @@ class _UmbrellaMethod(RatioMethod):
         if not isinstance(self.proposal, Proposal):
             assert self.sampler is not None
             umbrella, name = self._umbrella(None)
-            source = sources.ExactSource(sources.Pair(density, other, umbrella), self.sampler, self.num_chains)
-            return self._run(run_key, source, None, driver.Opening(jnp.zeros((), density.dtype)), name)
+            source = sources.ExactSource(
+                sources.Pair(density, other, umbrella), self.sampler, self.num_chains
+            )
+            return self._run(
+                run_key, source, None, driver.Opening(jnp.zeros((), density.dtype)), name
+            )
         pair = sources.Pair(density, other, umbrellas.NAMED["mixture"])
         proposal = conform(self.proposal, pair.dim, density.dtype)
         points, log_probs = proposal.sample_with_log_prob(scale_key, _DRAWS_FOR_SCALE)
-        first, second = (jax.nn.logsumexp(part - log_probs) for part in pair.evaluate(points)[0].parts)
-        given = sources.ProposalSource(pair, proposal, first - math.log(_DRAWS_FOR_SCALE), self.num_chains)
-        opening = driver.Opening(first - second, 0.5, magnitude=jnp.abs(first), num_evaluations=2 * _DRAWS_FOR_SCALE)
+        first, second = (
+            jax.nn.logsumexp(part - log_probs) for part in pair.evaluate(points)[0].parts
+        )
+        given = sources.ProposalSource(
+            pair, proposal, first - math.log(_DRAWS_FOR_SCALE), self.num_chains
+        )
+        opening = driver.Opening(
+            first - second, 0.5, magnitude=jnp.abs(first), num_evaluations=2 * _DRAWS_FOR_SCALE
+        )
         return self._run(run_key, given, None, opening, "given proposal")
 
-    def _by_stored_draws(self, key: PRNGKeyArray, first: Array, second: Array, magnitude: Array) -> Ratio:
-        refuse_ignored(self, ("move", "jumps", "num_pilot", "num_chains"), "when it only mixes given draws")
+    def _by_stored_draws(
+        self, key: PRNGKeyArray, first: Array, second: Array, magnitude: Array
+    ) -> Ratio:
+        refuse_ignored(
+            self, ("move", "jumps", "num_pilot", "num_chains"), "when it only mixes given draws"
+        )
         most = 2 * min(len(first), len(second))
         if (self.num_steps or 0) > most:
             raise ValueError(f"num_steps is {self.num_steps}, but the draws last for only {most}.")
         source = sources.StoredSource.interleave(key, first, second, self.num_steps or most)
         if self._frozen:
             return _mixture_importance(source.differences, magnitude)
-        return self._run(key, source, None, pilot.open_from_differences(first, second, magnitude, 0), "mixed draws", most)
+        return self._run(
+            key,
+            source,
+            None,
+            pilot.open_from_differences(first, second, magnitude, 0),
+            "mixed draws",
+            most,
+        )
 
     @eqx.filter_jit
     def estimate_ratio(
-        self, key: PRNGKeyArray, densities: tuple[Density, Density], chains: tuple[Chains, Chains] | None
+        self,
+        key: PRNGKeyArray,
+        densities: tuple[Density, Density],
+        chains: tuple[Chains, Chains] | None,
     ) -> Ratio:
         move_key, first_key, second_key, run_key = jax.random.split(key, 4)
         if self.draws == "unused":
@@ -135,16 +186,29 @@ class _UmbrellaMethod(RatioMethod):
         dim = max(each.dim for each in densities)
         if chains is not None and self._is_auto and densities[0].dim == densities[1].dim:
             (points0, own0, _), (points1, own1, _) = (each.pooled() for each in chains)
-            (other0, nan0), (other1, nan1) = densities[1].evaluate(points0), densities[0].evaluate(points1)
-            result = self._by_stored_draws(run_key, own0 - other0, other1 - own1, jnp.mean(jnp.abs(own0)))
+            (other0, nan0), (other1, nan1) = (
+                densities[1].evaluate(points0),
+                densities[0].evaluate(points1),
+            )
+            result = self._by_stored_draws(
+                run_key, own0 - other0, other1 - own1, jnp.mean(jnp.abs(own0))
+            )
             return credit(result, result.method_names[0], len(own0) + len(own1), nan0 + nan1)
-        if self.move is not None and self.move.accepts_discrete and densities[0].layout != densities[1].layout:
-            raise ValueError("Your own move needs two targets whose points have one shape and type.")
+        if (
+            self.move is not None
+            and self.move.accepts_discrete
+            and densities[0].layout != densities[1].layout
+        ):
+            raise ValueError(
+                "Your own move needs two targets whose points have one shape and type."
+            )
         roughest = min(densities, key=lambda each: (each.differentiable, -each.dim))
         move = choose_move(move_key, self.move, roughest)
         first, second = (
             pilot.locate(key, density, draws, move, self.num_pilot, dim)
-            for key, density, draws in zip((first_key, second_key), densities, chains or (None, None), strict=True)
+            for key, density, draws in zip(
+                (first_key, second_key), densities, chains or (None, None), strict=True
+            )
         )
         return self._by_markov_chains(run_key, *densities, move, (first, second))
 
@@ -157,7 +221,13 @@ def _mixture_importance(differences: Array, magnitude: Array) -> Ratio:
     error = jnp.sqrt(variance_of_mean(draw.increment[None])) / jnp.mean(draw.slope)
     stderr, status = assess_error(root, error, magnitude)
     status |= Status.of({Flag.LOW_OVERLAP: ~(jnp.sum(draw.slope) >= driver.MIN_OVERLAP)})
-    return Ratio(root, stderr=stderr, num_evaluations=0, status=status, method_names=("RatioImportance: mixed draws",))
+    return Ratio(
+        root,
+        stderr=stderr,
+        num_evaluations=0,
+        status=status,
+        method_names=("RatioImportance: mixed draws",),
+    )
 
 
 class RatioImportance(_UmbrellaMethod):
@@ -213,22 +283,44 @@ class Saris(_UmbrellaMethod, EvidenceMethod):
             refuse_ignored(self, ("proposal", "sampler", "jumps"), 'with reference="adaptive"')
 
     def _plan(self, num_steps: int) -> driver.Plan:
-        return super()._plan(num_steps)._replace(step_size=self.step_size, target_stderr=self.target_stderr, trace=self.trace)
+        return (
+            super()
+            ._plan(num_steps)
+            ._replace(step_size=self.step_size, target_stderr=self.target_stderr, trace=self.trace)
+        )
 
     def estimate_ratio(
-        self, key: PRNGKeyArray, densities: tuple[Density, Density], chains: tuple[Chains, Chains] | None
+        self,
+        key: PRNGKeyArray,
+        densities: tuple[Density, Density],
+        chains: tuple[Chains, Chains] | None,
     ) -> Ratio:
         refuse_ignored(self, ("reference",), "in log_ratio")
         return super().estimate_ratio(key, densities, chains)
 
-    def _against_adaptive(self, key: PRNGKeyArray, density: Density, move: Move, region: pilot.Region) -> Ratio:
+    def _against_adaptive(
+        self, key: PRNGKeyArray, density: Density, move: Move, region: pilot.Region
+    ) -> Ratio:
         frame, count = region.frame, len(region.points)
         variances = frame.scale**2 if frame.scale.ndim == 1 else jnp.sum(frame.scale**2, axis=1)
         walkers, _ = TemperedPath(density, None).evaluate(region.points)
         start = jnp.mean(walkers.parts[1] - frame.log_prob(region.points))
-        opening = driver.Opening(start, magnitude=jnp.abs(start), num_evaluations=region.num_evaluations + count)
-        state = walkers.take(jnp.arange(self.num_chains) % count), frame.mean, variances, jnp.full_like(start, count)
-        return self._run(key, sources.AdaptiveSource(density, move, region.tuning), state, opening, "adaptive reference")
+        opening = driver.Opening(
+            start, magnitude=jnp.abs(start), num_evaluations=region.num_evaluations + count
+        )
+        state = (
+            walkers.take(jnp.arange(self.num_chains) % count),
+            frame.mean,
+            variances,
+            jnp.full_like(start, count),
+        )
+        return self._run(
+            key,
+            sources.AdaptiveSource(density, move, region.tuning),
+            state,
+            opening,
+            "adaptive reference",
+        )
 
     @eqx.filter_jit
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
@@ -245,7 +337,10 @@ class Saris(_UmbrellaMethod, EvidenceMethod):
             fresh, log_probs = reference.sample_with_log_prob(reference_key, len(points))
             fresh_values, num_nan = density.evaluate(fresh)
             result = self._by_stored_draws(
-                run_key, values - reference.log_prob(points), fresh_values - log_probs, jnp.mean(jnp.abs(values))
+                run_key,
+                values - reference.log_prob(points),
+                fresh_values - log_probs,
+                jnp.mean(jnp.abs(values)),
             )
             return as_evidence(credit(result, result.method_names[0], len(points), num_nan))
         move = choose_move(move_key, self.move, density)

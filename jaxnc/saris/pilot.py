@@ -40,11 +40,21 @@ def default_pilot_steps(move: Move, dim: int) -> int:
 def region_of_frame(key: PRNGKeyArray, frame: Gaussian, move: Move) -> Region:
     """The region of a Gaussian reference."""
     step_size = jnp.asarray(move.initial_step_size(frame.mean.size), frame.mean.dtype)
-    return Region(frame.sample(key, _DRAWS_FOR_START), frame, Tuning(step_size, frame.scale, frame.scale.ndim == 2), 0)
+    return Region(
+        frame.sample(key, _DRAWS_FOR_START),
+        frame,
+        Tuning(step_size, frame.scale, frame.scale.ndim == 2),
+        0,
+    )
 
 
 def locate(
-    key: PRNGKeyArray, density: Density, chains: Chains | None, move: Move, num_steps: int | None, dim: int
+    key: PRNGKeyArray,
+    density: Density,
+    chains: Chains | None,
+    move: Move,
+    num_steps: int | None,
+    dim: int,
 ) -> Region:
     """Find a density's region from its draws or from a pilot run, padded to `dim` dimensions."""
     pilot_key, padding_key = jax.random.split(key)
@@ -57,13 +67,19 @@ def locate(
         points = chains.pooled()[0]
     fit, spare = fit_gaussian(points, diagonal=dim > MAX_DENSE_DIM), dim - density.dim
     ones = jnp.ones(spare, points.dtype)
-    scale = jnp.append(fit.scale, ones) if fit.scale.ndim == 1 else jax.scipy.linalg.block_diag(fit.scale, jnp.diag(ones))
+    scale = (
+        jnp.append(fit.scale, ones)
+        if fit.scale.ndim == 1
+        else jax.scipy.linalg.block_diag(fit.scale, jnp.diag(ones))
+    )
     region = region_of_frame(key, Gaussian(jnp.pad(fit.mean, (0, spare)), scale), move)
     few = points[np.arange(_DRAWS_FOR_START) * len(points) // _DRAWS_FOR_START]
     padding = random.normal(padding_key, (_DRAWS_FOR_START, spare), points.dtype)
     tuning = region.tuning
     if chains is None:  # a curved density needs smaller steps than its Gaussian fit suggests
-        tuning = dataclasses.replace(tuning, step_size=jnp.minimum(tuning.step_size, 1.5 * pilot.tuning.step_size))
+        tuning = dataclasses.replace(
+            tuning, step_size=jnp.minimum(tuning.step_size, 1.5 * pilot.tuning.step_size)
+        )
     return Region(jnp.hstack([few, padding]), region.frame, tuning, cost)
 
 
@@ -72,16 +88,24 @@ def separation(differences: Array, log_ratio: Array) -> Array:
     return jnp.nanmean(jnp.abs(jnp.tanh((differences - log_ratio) / 2)))
 
 
-def open_from_regions(pair: Pair, regions: tuple[Region, Region], discrete: bool) -> tuple[Opening, Array]:
+def open_from_regions(
+    pair: Pair, regions: tuple[Region, Region], discrete: bool
+) -> tuple[Opening, Array]:
     """Start from a small bridge between the regions; also return their `separation`."""
     first, second = regions
     onto_second = second.frame.colour(first.frame.whiten(first.points))
     onto_first = first.frame.colour(second.frame.whiten(second.points))
-    points = jnp.stack([first.points, second.points, *(() if discrete else (onto_second, onto_first))])
+    points = jnp.stack(
+        [first.points, second.points, *(() if discrete else (onto_second, onto_first))]
+    )
     f0, f1 = pair.evaluate(points)[0].parts
     plain = f0[:2] - f1[:2]
     # Mapping one region onto the other makes them overlap; that only adds noise if they do already.
-    mapped = plain if discrete else jnp.stack([f0[0] - f1[2], f0[3] - f1[1]]) + first.frame.log_det - second.frame.log_det
+    mapped = (
+        plain
+        if discrete
+        else jnp.stack([f0[0] - f1[2], f0[3] - f1[1]]) + first.frame.log_det - second.frame.log_det
+    )
     roots, solved = jax.vmap(lambda sides: solve_bridge(*sides))(jnp.stack([plain, mapped]))
     close = solved[0] & (separation(plain, roots[0]) < 0.5)
     start = jnp.nan_to_num(jnp.where(close | ~solved[1], roots[0], roots[1]))
@@ -90,11 +114,17 @@ def open_from_regions(pair: Pair, regions: tuple[Region, Region], discrete: bool
     return Opening(start, 1.0, start, ~close, magnitude, cost), separation(plain, start)
 
 
-def open_from_differences(first: Array, second: Array, magnitude: ArrayLike, cost: ArrayLike) -> Opening:
+def open_from_differences(
+    first: Array, second: Array, magnitude: ArrayLike, cost: ArrayLike
+) -> Opening:
     """Start SARIS-MIXT from log f0 − log f1 at a few draws from each density, elementwise."""
-    few = lambda values: values[:: max(1, len(values) // _DRAWS_FOR_START)].reshape(-1, values[0].size)
+    few = lambda values: values[:: max(1, len(values) // _DRAWS_FOR_START)].reshape(
+        -1, values[0].size
+    )
     first, second, shape = few(first), few(second), first.shape[1:]
     start = jnp.nan_to_num(jax.vmap(solve_bridge, 1)(first, second)[0])
     overlap = jnp.mean(1 - jnp.tanh((jnp.vstack([first, second]) - start) / 2) ** 2, axis=0)
     gain = jnp.minimum(1 / overlap, _MOST_GAIN)
-    return Opening(start.reshape(shape), gain.reshape(shape), magnitude=magnitude, num_evaluations=cost)
+    return Opening(
+        start.reshape(shape), gain.reshape(shape), magnitude=magnitude, num_evaluations=cost
+    )

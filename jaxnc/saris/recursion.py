@@ -71,4 +71,6 @@ def step(
         change = (step_size(state.count) if callable(step_size) else step_size) * increment
     log_ratio = state.log_ratio + change.astype(dtype)
     averaged = jnp.maximum(state.count + 1 - num_heating, 1).astype(dtype)
-    return SarisState(log_ratio, state.average + (log_ratio - state.average) / averaged, state.count + 1, streak)
+    return SarisState(
+        log_ratio, state.average + (log_ratio - state.average) / averaged, state.count + 1, streak
+    )

@@ -64,7 +64,9 @@ class Draw(NamedTuple):
     num_nan: ArrayLike = 0
 
 
-def mixture_draw(difference: Array, log_ratio: Array, cost: ArrayLike = 0, num_nan: ArrayLike = 0) -> Draw:
+def mixture_draw(
+    difference: Array, log_ratio: Array, cost: ArrayLike = 0, num_nan: ArrayLike = 0
+) -> Draw:
     """The terms of SARIS-MIXT, whose draws come from ½p0 + ½p1 whatever log r is."""
     increment = jnp.tanh((difference - log_ratio) / 2)
     return Draw(increment, (1 - increment**2) / 2, difference, cost, num_nan)
@@ -77,14 +79,20 @@ class Source(eqx.Module):
     needs_overlap: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def draw(self, key: PRNGKeyArray, state: Any, log_ratio: Array, index: Array) -> tuple[Any, Draw]:
+    def draw(
+        self, key: PRNGKeyArray, state: Any, log_ratio: Array, index: Array
+    ) -> tuple[Any, Draw]:
         """The next state and the terms of step number `index`."""
 
 
-def _umbrella_draw(pair: Pair, walkers: Walkers, log_ratio: Array, cost: ArrayLike, is_nan: Array) -> Draw:
+def _umbrella_draw(
+    pair: Pair, walkers: Walkers, log_ratio: Array, cost: ArrayLike, is_nan: Array
+) -> Draw:
     first, second = walkers.parts
     terms = umbrellas.terms(pair.umbrella, first, second + log_ratio)
-    return Draw(*terms, first - second, cost * pair.cost * len(first), jnp.sum(is_nan, dtype=jnp.int32))
+    return Draw(
+        *terms, first - second, cost * pair.cost * len(first), jnp.sum(is_nan, dtype=jnp.int32)
+    )
 
 
 class MarkovSource(Source):
@@ -113,15 +121,21 @@ class MarkovSource(Source):
         here = chance_forward(position)
         forward = random.uniform(direction_key, here.shape, here.dtype) < here
         image = jnp.where(
-            forward[:, None], second.colour(first.whiten(position)), first.colour(second.whiten(position))
+            forward[:, None],
+            second.colour(first.whiten(position)),
+            first.colour(second.whiten(position)),
         )
         there, log_jacobian = chance_forward(image), second.log_det - first.log_det
         correction = jnp.log(jnp.where(forward, (1 - there) / here, there / (1 - here)))
         correction += jnp.where(forward, log_jacobian, -log_jacobian)
-        walkers, info = metropolis_hastings(accept_key, self.pair, walkers, log_ratio, image, correction)
+        walkers, info = metropolis_hastings(
+            accept_key, self.pair, walkers, log_ratio, image, correction
+        )
         return walkers, jnp.int32(1), info.is_nan
 
-    def draw(self, key: PRNGKeyArray, state: Walkers, log_ratio: Array, index: Array) -> tuple[Walkers, Draw]:
+    def draw(
+        self, key: PRNGKeyArray, state: Walkers, log_ratio: Array, index: Array
+    ) -> tuple[Walkers, Draw]:
         arguments = key, state, log_ratio, index
         if self.frames is None:
             walkers, cost, is_nan = self._local(*arguments)
@@ -139,8 +153,12 @@ class ExactSource(Source):
     sampler: Callable[[PRNGKeyArray, Array], Any]
     num_chains: int = eqx.field(static=True)
 
-    def draw(self, key: PRNGKeyArray, state: None, log_ratio: Array, index: Array) -> tuple[None, Draw]:
-        one = lambda key: self.pair.density.unconstrain(self.sampler(random.user_key(key), log_ratio))
+    def draw(
+        self, key: PRNGKeyArray, state: None, log_ratio: Array, index: Array
+    ) -> tuple[None, Draw]:
+        one = lambda key: self.pair.density.unconstrain(
+            self.sampler(random.user_key(key), log_ratio)
+        )
         walkers, is_nan = self.pair.evaluate(jax.vmap(one)(jax.random.split(key, self.num_chains)))
         return None, _umbrella_draw(self.pair, walkers, log_ratio, 1, is_nan)
 
@@ -153,7 +171,9 @@ class ProposalSource(Source):
     log_scale: Array
     num_chains: int = eqx.field(static=True)
 
-    def draw(self, key: PRNGKeyArray, state: None, log_ratio: Array, index: Array) -> tuple[None, Draw]:
+    def draw(
+        self, key: PRNGKeyArray, state: None, log_ratio: Array, index: Array
+    ) -> tuple[None, Draw]:
         points, log_probs = self.proposal.sample_with_log_prob(key, self.num_chains)
         (_, (first, second)), is_nan = self.pair.evaluate(points)
         terms = umbrellas.terms_under(first, second + log_ratio, log_probs + self.log_scale)
@@ -169,14 +189,18 @@ class StoredSource(Source):
     needs_overlap: ClassVar[bool] = True
 
     @classmethod
-    def interleave(cls, key: PRNGKeyArray, first: Array, second: Array, count: int) -> "StoredSource":
+    def interleave(
+        cls, key: PRNGKeyArray, first: Array, second: Array, count: int
+    ) -> "StoredSource":
         """Take each step's draw from one of two chains by the toss of a coin, in their order."""
         heads = random.uniform(key, (count,), jnp.float32) < 0.5
         taken = jnp.cumsum(heads)
         others = jnp.arange(count) - taken
         return cls(jnp.where(heads, first[(taken - 1) % len(first)], second[others % len(second)]))
 
-    def draw(self, key: PRNGKeyArray, state: None, log_ratio: Array, index: Array) -> tuple[None, Draw]:
+    def draw(
+        self, key: PRNGKeyArray, state: None, log_ratio: Array, index: Array
+    ) -> tuple[None, Draw]:
         return None, mixture_draw(self.differences[index % len(self.differences)][None], log_ratio)
 
 
@@ -189,17 +213,23 @@ class AdaptiveSource(Source):
 
     needs_overlap: ClassVar[bool] = True
 
-    def draw(self, key: PRNGKeyArray, state: tuple, log_ratio: Array, index: Array) -> tuple[tuple, Draw]:
+    def draw(
+        self, key: PRNGKeyArray, state: tuple, log_ratio: Array, index: Array
+    ) -> tuple[tuple, Draw]:
         walkers, mean, variance, steps_seen = state
         move_key, reference_key = jax.random.split(key)
         path, reference = TemperedPath(self.density, None), Gaussian(mean, jnp.sqrt(variance))
         walkers, info = self.move.step(move_key, path, walkers, 1.0, self.tuning)
         points, log_probs = reference.sample_with_log_prob(reference_key, len(walkers.position))
         values, num_nan = self.density.evaluate(points)
-        differences = jnp.concatenate([walkers.parts[1] - reference.log_prob(walkers.position), values - log_probs])
+        differences = jnp.concatenate(
+            [walkers.parts[1] - reference.log_prob(walkers.position), values - log_probs]
+        )
         offsets, rate = walkers.position - mean, 1 / (steps_seen + 1)
         mean += rate * jnp.mean(offsets, axis=0)
         variance += rate * (jnp.mean(offsets**2, axis=0) - variance)
         cost = (info.num_evaluations + 1) * len(points)
-        draw = mixture_draw(differences, log_ratio, cost, num_nan + jnp.sum(info.is_nan, dtype=jnp.int32))
+        draw = mixture_draw(
+            differences, log_ratio, cost, num_nan + jnp.sum(info.is_nan, dtype=jnp.int32)
+        )
         return (walkers, mean, variance, steps_seen + 1), draw

@@ -29,7 +29,9 @@ class Blend(eqx.Module):
         """(f0 − r·f1)/π̃ and (f0 + r·f1)/2π̃, without leaving the bounded scale."""
         smaller = jnp.exp(-_distance(a, b))
         relative = jnp.maximum(self._relative(smaller), float(jnp.finfo(smaller.dtype).eps))
-        return jnp.where(a > b, 1.0, -1.0) * (1 - smaller) / relative, (1 + smaller) / (2 * relative)
+        return jnp.where(a > b, 1.0, -1.0) * (1 - smaller) / relative, (1 + smaller) / (
+            2 * relative
+        )
 
 
 class _PowerMean(eqx.Module):
@@ -57,7 +59,9 @@ def terms_under(a: Array, b: Array, log_proposal: Array) -> tuple[Array, Array]:
 
 def terms(umbrella: Umbrella, a: Array, b: Array) -> tuple[Array, Array]:
     """The increment, and a term whose mean is the slope of the mean increment in log r."""
-    return umbrella.terms(a, b) if isinstance(umbrella, Blend) else terms_under(a, b, umbrella(a, b))
+    return (
+        umbrella.terms(a, b) if isinstance(umbrella, Blend) else terms_under(a, b, umbrella(a, b))
+    )
 
 
 def increment(

@@ -13,29 +13,48 @@ from jaxnc.core.methods import Method
 from jaxnc.studies.config import StudyError, check_name
 from jaxnc.studies.experiments import BUILT_IN
 
-_EXPORTS = [getattr(m, name) for m in (bridge, multicanonical, saris, tempering) for name in m.__all__]
-METHODS: dict[str, Any] = {c.__name__: c for c in (Auto, *_EXPORTS) if inspect.isclass(c) and issubclass(c, Method)}
+_EXPORTS = [
+    getattr(m, name) for m in (bridge, multicanonical, saris, tempering) for name in m.__all__
+]
+METHODS: dict[str, Any] = {
+    c.__name__: c for c in (Auto, *_EXPORTS) if inspect.isclass(c) and issubclass(c, Method)
+}
 _PARTS: dict[str, Any] = METHODS | {
     part.__name__: part
-    for part in (proposals.EM, mcmc.RandomWalk, mcmc.HMC, mcmc.CrankNicolson, saris.q_path, saris.paper_schedule)
+    for part in (
+        proposals.EM,
+        mcmc.RandomWalk,
+        mcmc.HMC,
+        mcmc.CrankNicolson,
+        saris.q_path,
+        saris.paper_schedule,
+    )
 }
 
 
 def _import(name: str, folder: Path) -> Callable[..., Any]:
     module_name, _, attribute = name.partition(":")
-    sys.path.extend(place for place in (str(folder.resolve()), str(Path.cwd())) if place not in sys.path)
+    sys.path.extend(
+        place for place in (str(folder.resolve()), str(Path.cwd())) if place not in sys.path
+    )
     try:
         module = importlib.import_module(module_name)
     except ModuleNotFoundError as error:
-        raise StudyError(f"Cannot import {name!r}: {error}. Put the module beside the config file.") from error
-    check_name(f"function in {module_name}", attribute, [n for n in dir(module) if not n.startswith("__")])
+        raise StudyError(
+            f"Cannot import {name!r}: {error}. Put the module beside the config file."
+        ) from error
+    check_name(
+        f"function in {module_name}", attribute, [n for n in dir(module) if not n.startswith("__")]
+    )
     return getattr(module, attribute)
 
 
 def _build(kind: str, table: dict[str, Any], known: dict[str, Any], folder: Path) -> Any:
     options = dict(table)
     if "name" not in options:
-        raise StudyError(f'Each {kind} needs a name = "...", but one has only {", ".join(options) or "nothing"}.')
+        raise StudyError(
+            f'Each {kind} needs a name = "...", but one has only {", ".join(options) or "nothing"}.'
+        )
     name = options.pop("name")
     if not (isinstance(name, str) and ":" in name):
         check_name(kind, name, known)
@@ -43,7 +62,11 @@ def _build(kind: str, table: dict[str, Any], known: dict[str, Any], folder: Path
     parameters = inspect.signature(factory).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         for key in options:
-            check_name(f"option of {name}", key, [*parameters, "grid", *(["label", "num_draws"] if kind == "method" else [])])
+            check_name(
+                f"option of {name}",
+                key,
+                [*parameters, "grid", *(["label", "num_draws"] if kind == "method" else [])],
+            )
     for key, value in options.items():
         if isinstance(value, dict) and "name" in value:
             options[key] = _build("part", value, _PARTS, folder)

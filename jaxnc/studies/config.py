@@ -12,10 +12,24 @@ from typing import Any
 
 CONFIG_VERSION = 1
 MAX_CELLS, MAX_ROWS, MAX_DRAWS = 1000, 10_000_000, 10_000_000
-_DEFAULTS = {"format_version": CONFIG_VERSION, "seed": 0, "num_draws": 0, "precision": "float64", "methods": [{}]}
+_DEFAULTS = {
+    "format_version": CONFIG_VERSION,
+    "seed": 0,
+    "num_draws": 0,
+    "precision": "float64",
+    "methods": [{}],
+}
 _KEYS = (*_DEFAULTS, "replicates", "problem", "batch_size", "quick", "description")
+# Methods whose own option is called num_draws. For the others it overrides the study's.
+_OWN_DRAWS = ("PriorMonteCarlo", "SteppingStone")
 _QUICK_KEYS = ("replicates", "num_draws", "problem", "methods")
-_LARGEST = {"dim": 5000, "size": 1000, "num_terms": 2000, "num_components": 10_000, "max_evaluations": 10**12}
+_LARGEST = {
+    "dim": 5000,
+    "size": 1000,
+    "num_terms": 2000,
+    "num_components": 10_000,
+    "max_evaluations": 10**12,
+}
 _LARGEST_BY_DEFAULT = 10**8
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,7 +49,11 @@ def check_name(kind: str, name: Any, known: Collection[str]) -> None:
         return
     lowered = {each.lower(): each for each in known}
     close = difflib.get_close_matches(str(name).lower(), lowered, 1)
-    hint = f"Did you mean {lowered[close[0]]!r}?" if close else f"Choose from: {', '.join(sorted(known))}."
+    hint = (
+        f"Did you mean {lowered[close[0]]!r}?"
+        if close
+        else f"Choose from: {', '.join(sorted(known))}."
+    )
     raise StudyError(f"Unknown {kind} {name!r}. {hint}")
 
 
@@ -52,7 +70,9 @@ def _parse(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise StudyError(f"Cannot read {path}: {error.strerror}.") from error
     except UnicodeDecodeError as error:
-        raise StudyError(f"{path} is not Unicode text (byte {error.start}). Save it as UTF-8.") from error
+        raise StudyError(
+            f"{path} is not Unicode text (byte {error.start}). Save it as UTF-8."
+        ) from error
     except tomllib.TOMLDecodeError as error:
         raise StudyError(f"{path} is not valid TOML: {error}.") from error
 
@@ -72,15 +92,23 @@ def _check_sizes(name: str, value: Any) -> None:
     elif isinstance(value, list):
         for inner in value:
             _check_sizes(name, inner)
-    elif isinstance(value, int) and name != "seed" and value > (most := _LARGEST.get(name, _LARGEST_BY_DEFAULT)):
+    elif (
+        isinstance(value, int)
+        and name != "seed"
+        and value > (most := _LARGEST.get(name, _LARGEST_BY_DEFAULT))
+    ):
         raise StudyError(f"{name} is {value:,}, which is above the limit of {most:,}.")
 
 
 def _grid_of(where: str, table: Any) -> dict[str, list[Any]]:
     if not isinstance(table, dict):
-        raise StudyError(f'{where} must be a table with a name, such as name = "...", not {table!r}.')
+        raise StudyError(
+            f'{where} must be a table with a name, such as name = "...", not {table!r}.'
+        )
     grid = table.get("grid", {})
-    if not isinstance(grid, dict) or not all(isinstance(values, list) and values for values in grid.values()):
+    if not isinstance(grid, dict) or not all(
+        isinstance(values, list) and values for values in grid.values()
+    ):
         raise StudyError(f"The grid of {where} must give a list of values for each option.")
     if both := set(grid) & set(table):
         raise StudyError(f"{where} sets {sorted(both)[0]} both alone and in its grid. Keep one.")
@@ -110,9 +138,18 @@ def cells_of(config: dict[str, Any]) -> list[Cell]:
     for problem, problem_point in _expand(config["problem"]):
         for method, method_point in itertools.chain(*map(_expand, config["methods"])):
             label = method.pop("label", method.get("name", "default"))
-            num_draws = _whole("num_draws", method.pop("num_draws", config["num_draws"]), 0, MAX_DRAWS)
-            varying = {f"problem_{k}" if k in method_point else k: v for k, v in problem_point.items()} | method_point
-            labels = {k: v if isinstance(v, str | int | float) else str(v) for k, v in varying.items()}
+            given = (
+                config["num_draws"]
+                if method.get("name") in _OWN_DRAWS
+                else method.pop("num_draws", config["num_draws"])
+            )
+            num_draws = _whole("num_draws", given, 0, MAX_DRAWS)
+            varying = {
+                f"problem_{k}" if k in method_point else k: v for k, v in problem_point.items()
+            } | method_point
+            labels = {
+                k: v if isinstance(v, str | int | float) else str(v) for k, v in varying.items()
+            }
             cells.append(Cell(problem, method, num_draws, {"method": str(label)} | labels))
     return cells
 
@@ -122,7 +159,9 @@ def read_config(path: Path, *, quick: bool = False) -> dict[str, Any]:
     given = _parse(path)
     version = given.get("format_version", CONFIG_VERSION)
     if version != CONFIG_VERSION:
-        raise StudyError(f"{path} has format_version {version!r}; this jaxnc reads {CONFIG_VERSION}. Upgrade jaxnc.")
+        raise StudyError(
+            f"{path} has format_version {version!r}; this jaxnc reads {CONFIG_VERSION}. Upgrade jaxnc."
+        )
     for key in given:
         check_name("key", key, _KEYS)
     overrides = given.pop("quick", {"replicates": 4})
@@ -132,16 +171,28 @@ def read_config(path: Path, *, quick: bool = False) -> dict[str, Any]:
         check_name("key in [quick]", key, _QUICK_KEYS)
     config = _DEFAULTS | given | (overrides if quick else {})
     config.pop("description", None)
-    for key, example in (("replicates", "replicates = 1000"), ("problem", '[problem] with name = "funnel"')):
+    for key, example in (
+        ("replicates", "replicates = 1000"),
+        ("problem", '[problem] with name = "funnel"'),
+    ):
         if key not in config:
-            raise StudyError(f"{path} has no {key}. Add, for example, {example}, before any [table] it is not part of.")
+            raise StudyError(
+                f"{path} has no {key}. Add, for example, {example}, before any [table] it is not part of."
+            )
     if not isinstance(config["methods"], list) or not config["methods"]:
         raise StudyError("Write each method as its own [[methods]] table, with double brackets.")
     check_name("precision", config["precision"], ("float32", "float64"))
-    limits = {"seed": (0, 2**31 - 1), "replicates": (1, MAX_ROWS), "num_draws": (0, MAX_DRAWS), "batch_size": (1, 10**5)}
+    limits = {
+        "seed": (0, 2**31 - 1),
+        "replicates": (1, MAX_ROWS),
+        "num_draws": (0, MAX_DRAWS),
+        "batch_size": (1, 10**5),
+    }
     config |= {key: _whole(key, config[key], *limits[key]) for key in limits if key in config}
     size = lambda where, table: math.prod(map(len, _grid_of(where, table).values()))
-    num_cells = size("[problem]", config["problem"]) * sum(size("[[methods]]", table) for table in config["methods"])
+    num_cells = size("[problem]", config["problem"]) * sum(
+        size("[[methods]]", table) for table in config["methods"]
+    )
     if num_cells > MAX_CELLS or num_cells * config["replicates"] > MAX_ROWS:
         raise StudyError(
             f"The study has {num_cells:,} combinations of {config['replicates']:,} replicates; the limits are "

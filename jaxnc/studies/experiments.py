@@ -40,15 +40,25 @@ class Experiment:
 
 
 def _verdict(result: Result) -> dict[str, Array]:
-    return {"ok": result.ok, "status": result.status.code, "num_evaluations": getattr(result, "num_evaluations", jnp.asarray(0))}
+    return {
+        "ok": result.ok,
+        "status": result.status.code,
+        "num_evaluations": getattr(result, "num_evaluations", jnp.asarray(0)),
+    }
 
 
 def as_row(outcome: Any, truth: float) -> dict[str, Array]:
     """The outcome of one replicate as named scalars, with every standard column."""
     if isinstance(outcome, Estimate):
         outcome = {"estimate": outcome.value, "stderr": outcome.stderr} | _verdict(outcome)
-    if not isinstance(outcome, dict) or "estimate" not in outcome or any(map(jnp.ndim, outcome.values())):
-        raise TypeError('An Experiment must return an estimate, or a dict of scalars with an "estimate".')
+    if (
+        not isinstance(outcome, dict)
+        or "estimate" not in outcome
+        or any(map(jnp.ndim, outcome.values()))
+    ):
+        raise TypeError(
+            'An Experiment must return an estimate, or a dict of scalars with an "estimate".'
+        )
     defaults = {"stderr": math.nan, "truth": truth, "ok": True, "status": 0, "num_evaluations": 0}
     return {name: jnp.asarray(value) for name, value in (defaults | outcome).items()}
 
@@ -65,7 +75,9 @@ def as_experiment(problem: Any) -> Experiment:
 
     def constant(key: PRNGKeyArray, method: Any, num_draws: int) -> Estimate:
         draw_key, key = jax.random.split(key)
-        return evidence(key, problem.target, draws(problem, draw_key, method, num_draws), method=method)
+        return evidence(
+            key, problem.target, draws(problem, draw_key, method, num_draws), method=method
+        )
 
     def ratio(key: PRNGKeyArray, method: Any, num_draws: int) -> Estimate:
         key, *keys = jax.random.split(key, 3)
@@ -98,23 +110,36 @@ def twenty_modes_sampling(start_square: float = 1.0, with_ks: bool = False) -> E
     """
     problem = problems.twenty_modes()
     means, scale = jnp.asarray(problem.facts["means"]), problem.facts["scale"]
-    cdf = lambda x, y: jnp.mean(ndtr((x - means[:, :1]) / scale) * ndtr((y - means[:, 1:]) / scale), axis=0)
+    cdf = lambda x, y: jnp.mean(
+        ndtr((x - means[:, :1]) / scale) * ndtr((y - means[:, 1:]) / scale), axis=0
+    )
 
     def run(key: PRNGKeyArray, method: Any, num_draws: int) -> dict[str, Array]:
         start_key, run_key, label_key = jax.random.split(key, 3)
         rungs = len(getattr(method, "temperatures", None) or ())
         starts = start_square * jax.random.uniform(start_key, (max(rungs, 1), 2))
         method = dataclasses.replace(method, init=starts) if rungs else method
-        samples = sample(run_key, Target(problem.target.log_density, init=starts[0]), num_draws=num_draws, method=method)
+        samples = sample(
+            run_key,
+            Target(problem.target.log_density, init=starts[0]),
+            num_draws=num_draws,
+            method=method,
+        )
         labels = tempering.classify_chi_square(label_key, samples.draws, means, scale)
-        first, second = tempering.moment_errors(samples.draws, problem.facts["mean"], problem.facts["second_moments"])
+        first, second = tempering.moment_errors(
+            samples.draws, problem.facts["mean"], problem.facts["second_moments"]
+        )
         row = {
             "estimate": jnp.mean(tempering.mode_weight_errors(labels, jnp.full(20, 0.05))),
             "undiscovered_modes": jnp.sum(tempering.undiscovered_modes(labels, 20)),
             "mean_error": jnp.mean(jnp.abs(first)),
             "second_moment_error": jnp.mean(jnp.abs(second)),
         }
-        return row | _verdict(samples) | ({"ks": tempering.ks_distance(samples.draws, cdf)} if with_ks else {})
+        return (
+            row
+            | _verdict(samples)
+            | ({"ks": tempering.ks_distance(samples.draws, cdf)} if with_ks else {})
+        )
 
     return Experiment(run)
 
@@ -124,10 +149,19 @@ def joint_test(missing: float = 0.1, num_steps: int = 4000, num_refine: int = 10
     problem = problems.missing_covariates(missing)
 
     def run(key: PRNGKeyArray, method: Any, num_draws: int) -> dict[str, Array]:
-        test = likelihood_ratio_test(key, problem.null, problem.alternative, num_steps=num_steps, num_refine=num_refine)
-        null, alternative = (jax.vmap(problem.log_likelihood)(test.traces[f"{n}_params"]) for n in ("null", "alternative"))
+        test = likelihood_ratio_test(
+            key, problem.null, problem.alternative, num_steps=num_steps, num_refine=num_refine
+        )
+        null, alternative = (
+            jax.vmap(problem.log_likelihood)(test.traces[f"{n}_params"])
+            for n in ("null", "alternative")
+        )
         lag = (test.traces["statistic"] + 2 * (null - alternative))[num_steps // 2 :]
-        return {"estimate": test.statistic, "stderr": test.stderr, "online_rmse": jnp.sqrt(jnp.mean(lag**2))} | _verdict(test)
+        return {
+            "estimate": test.statistic,
+            "stderr": test.stderr,
+            "online_rmse": jnp.sqrt(jnp.mean(lag**2)),
+        } | _verdict(test)
 
     return Experiment(run, problem.exact_statistic())
 
@@ -138,10 +172,22 @@ def chi_square_tail(start: str = "scout", upper: float = 150.0, num_bins: int = 
     exact = facts["log_probabilities"](edges)
 
     def run(key: PRNGKeyArray, method: Any, num_draws: int) -> dict[str, Array]:
-        found = statistic_density(key, facts["prior"], facts["statistic"], bins=edges, start=start, method=method)
-        errors, seen = jnp.abs(found.log_probabilities - exact), jnp.isfinite(found.log_probabilities)
-        row = {"largest_error": jnp.max(errors, where=seen, initial=0), "bins_reached": jnp.sum(seen)}
-        return {"estimate": found.log_probabilities[-1], "stderr": found.stderr[-1]} | row | _verdict(found)
+        found = statistic_density(
+            key, facts["prior"], facts["statistic"], bins=edges, start=start, method=method
+        )
+        errors, seen = (
+            jnp.abs(found.log_probabilities - exact),
+            jnp.isfinite(found.log_probabilities),
+        )
+        row = {
+            "largest_error": jnp.max(errors, where=seen, initial=0),
+            "bins_reached": jnp.sum(seen),
+        }
+        return (
+            {"estimate": found.log_probabilities[-1], "stderr": found.stderr[-1]}
+            | row
+            | _verdict(found)
+        )
 
     return Experiment(run, float(exact[-1]))
 
@@ -165,7 +211,9 @@ def tilted_gaussians(simulation: int = 1, shift: float = 0.5) -> Experiment:
             tilted = tilt(data, dict.fromkeys(range(4), shift))
             free = tilted.weights @ data[:, 4:]
             variance = tilted.weights @ (data[:, 4] - free[0]) ** 2
-            return {"estimate": free[0], "last_mean": free[1], "variance": variance} | _verdict(tilted)
+            return {"estimate": free[0], "last_mean": free[1], "variance": variance} | _verdict(
+                tilted
+            )
         values = shift + jax.random.normal(normal_key, (num_draws,))
         if simulation == 2:
             values += jnp.where(jax.random.bernoulli(label_key, 0.4, values.shape), -2, 2)
@@ -176,6 +224,13 @@ def tilted_gaussians(simulation: int = 1, shift: float = 0.5) -> Experiment:
 
 
 BUILT_IN: dict[str, Callable[..., Any]] = {
-    **{name: getattr(problems, name) for name in problems.__all__ if name.islower() and name not in ("solve_elliptic", "missing_covariates")},
-    **{f.__name__: f for f in (skew_t_pair, twenty_modes_sampling, joint_test, chi_square_tail, tilted_gaussians)},
+    **{
+        name: getattr(problems, name)
+        for name in problems.__all__
+        if name.islower() and name not in ("solve_elliptic", "missing_covariates")
+    },
+    **{
+        f.__name__: f
+        for f in (skew_t_pair, twenty_modes_sampling, joint_test, chi_square_tail, tilted_gaussians)
+    },
 }

@@ -44,7 +44,11 @@ def _check_runs(cell: Cell, replicate: Replicate) -> None:
         needed = bytes_per_replicate(jax.random.key(0), replicate)
     except (TypeError, ValueError) as error:
         raise StudyError(f"{cell.labels['method']}: {' '.join(str(error).split())}") from error
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+    memory = (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        if hasattr(os, "sysconf")
+        else math.inf
+    )
     if needed > 2 * memory:
         raise StudyError(
             f"One replicate of {cell.labels['method']} needs about {needed / 2**30:,.0f} GB; the "
@@ -52,7 +56,9 @@ def _check_runs(cell: Cell, replicate: Replicate) -> None:
         )
 
 
-def _run_cell(store: Store, index: int, replicate: Replicate, config: dict[str, Any], start: int, label: str) -> None:
+def _run_cell(
+    store: Store, index: int, replicate: Replicate, config: dict[str, Any], start: int, label: str
+) -> None:
     total, pending, saved_at = config["replicates"], [], time.monotonic()
     # Every cell gets the same keys, so methods are compared on the same draws.
     batches = Batches(jax.random.key(config["seed"]), replicate, total, config.get("batch_size"))
@@ -62,9 +68,14 @@ def _run_cell(store: Store, index: int, replicate: Replicate, config: dict[str, 
                 began = time.perf_counter()
                 batch = batches.run(first, total)
                 size = len(batch["estimate"])
-                pending.append(batch | {"seconds": np.full(size, (time.perf_counter() - began) / batches.size)})
+                pending.append(
+                    batch | {"seconds": np.full(size, (time.perf_counter() - began) / batches.size)}
+                )
                 advance(size)
-                if jax.process_index() == 0 and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
+                if (
+                    jax.process_index() == 0
+                    and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES
+                ):
                     store.save(index, start, pending)
                     start, pending, saved_at = first + size, [], time.monotonic()
     finally:  # also after Ctrl-C
@@ -84,17 +95,27 @@ def _result_rows(cells: list[Cell], store: Store) -> Iterator[dict[str, Any]]:
     for index, cell in enumerate(cells):
         columns = store.load(index)
         for number, values in enumerate(zip(*(x.tolist() for x in columns.values()), strict=True)):
-            yield cell.labels | {"replicate": number, "format_version": FORMAT_VERSION} | dict(zip(columns, values, strict=True))
+            yield (
+                cell.labels
+                | {"replicate": number, "format_version": FORMAT_VERSION}
+                | dict(zip(columns, values, strict=True))
+            )
 
 
 def format_summary(rows: list[dict[str, Any]]) -> str:
     """The summary rows of a study as a table."""
     names = list(dict.fromkeys(name for row in rows for name in row))
-    labels = [n for n in names if any(n in list(row)[: list(row).index("num_replicates")] for row in rows)]
-    extras = sorted(n[:-6] for n in names[names.index("seconds") :] if n.endswith("_error") and n[:-6] in names)
+    labels = [
+        n for n in names if any(n in list(row)[: list(row).index("num_replicates")] for row in rows)
+    ]
+    extras = sorted(
+        n[:-6] for n in names[names.index("seconds") :] if n.endswith("_error") and n[:-6] in names
+    )
     known = any(math.isfinite(row["bias"]) for row in rows)
     measures = [*(_SHOWN if known else ("mean", "sd", "flagged")), *extras]
-    measure = lambda row, n: with_error(row[n], row[f"{n}_error"]) if math.isfinite(row.get(n, math.nan)) else "-"
+    measure = lambda row, n: (
+        with_error(row[n], row[f"{n}_error"]) if math.isfinite(row.get(n, math.nan)) else "-"
+    )
     cells = [
         [
             *(str(row.get(name, "")) for name in labels),
@@ -108,18 +129,28 @@ def format_summary(rows: list[dict[str, Any]]) -> str:
     return format_table([*labels, *measures, "failed", "evaluations", "precision/s"], cells)
 
 
-def _write_outputs(store: Store, cells: list[Cell], report: Callable[[str], Any]) -> list[dict[str, Any]]:
+def _write_outputs(
+    store: Store, cells: list[Cell], report: Callable[[str], Any]
+) -> list[dict[str, Any]]:
     rows, extras = [], {}
     for index, cell in enumerate(cells):
         columns = store.load(index)
         rows.append(_summary_row(cell, columns))
         extras |= dict.fromkeys(columns)
     labels = list(dict.fromkeys(name for cell in cells for name in cell.labels))
-    store.write_csv("results.csv", list(dict.fromkeys([*labels, "replicate", *_STANDARD, *extras, "format_version"])), _result_rows(cells, store))
-    store.write_csv("summary.csv", list(dict.fromkeys([*labels, *(name for row in rows for name in row)])), rows)
+    store.write_csv(
+        "results.csv",
+        list(dict.fromkeys([*labels, "replicate", *_STANDARD, *extras, "format_version"])),
+        _result_rows(cells, store),
+    )
+    store.write_csv(
+        "summary.csv", list(dict.fromkeys([*labels, *(name for row in rows for name in row)])), rows
+    )
     if not (store.folder / "summary.png").exists():
         try:
-            figure = require("matplotlib.figure", "plots").Figure((7, 1.5 + 0.3 * len(rows)), layout="constrained")
+            figure = require("matplotlib.figure", "plots").Figure(
+                (7, 1.5 + 0.3 * len(rows)), layout="constrained"
+            )
         except ImportError as error:
             report(f"No figure was drawn. {error}")
         else:
@@ -159,7 +190,10 @@ def run_study(
             raise StudyError(str(error)) from error
         if not overwrite:
             store.check(config)
-        done = np.array([0 if overwrite else len(store.load(i)["estimate"]) for i in range(len(cells))], np.int32)
+        done = np.array(
+            [0 if overwrite else len(store.load(i)["estimate"]) for i in range(len(cells))],
+            np.int32,
+        )
         if jax.process_count() > 1:
             done = np.asarray(multihost_utils.broadcast_one_to_all(done))
         left = {
@@ -174,12 +208,19 @@ def run_study(
                 store.clear()
             store.begin(config)
         for index in list(left):
-            label = " ".join(f"{k}={v}" for k, v in cells[index].labels.items()).removeprefix("method=")
+            label = " ".join(f"{k}={v}" for k, v in cells[index].labels.items()).removeprefix(
+                "method="
+            )
             if leads:
-                report(f"[{index + 1}/{len(cells)}] {label}" + (f", resuming at {done[index]}" if done[index] else ""))
+                report(
+                    f"[{index + 1}/{len(cells)}] {label}"
+                    + (f", resuming at {done[index]}" if done[index] else "")
+                )
             _run_cell(store, index, left.pop(index), config, int(done[index]), label)
     if not leads:
         return []
     rows = _write_outputs(store, cells, report)
-    report(f"{format_summary(rows)}\n{config['replicates']:,} replicates each. The results are in {store.folder}")
+    report(
+        f"{format_summary(rows)}\n{config['replicates']:,} replicates each. The results are in {store.folder}"
+    )
     return rows

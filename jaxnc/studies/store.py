@@ -29,7 +29,11 @@ def atomically(path: Path, *, text: bool = False) -> Iterator[IO[Any]]:
     """Write to a temporary file that takes the name `path` only once it is complete."""
     temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
-        with temporary.open("w", newline="", encoding="utf-8") if text else temporary.open("wb") as file:
+        with (
+            temporary.open("w", newline="", encoding="utf-8")
+            if text
+            else temporary.open("wb") as file
+        ):
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -39,36 +43,54 @@ def atomically(path: Path, *, text: bool = False) -> Iterator[IO[Any]]:
 
 
 def _numbers_depend_on(config: dict[str, Any]) -> dict[str, str]:
-    return {key: json.dumps(value, default=str) for key, value in config.items() if key != "batch_size"}
+    return {
+        key: json.dumps(value, default=str) for key, value in config.items() if key != "batch_size"
+    }
 
 
 class Store:
     """The files of one study."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._manifest, self._batches = folder, folder / "study.json", folder / "batches"
+        self.folder, self._manifest, self._batches = (
+            folder,
+            folder / "study.json",
+            folder / "batches",
+        )
 
     def check(self, config: dict[str, Any]) -> None:
         """Raise if the folder holds anything that a run of `config` would mix with or replace."""
         remedy = "Choose another --output, or pass --overwrite to discard them."
         if not self._manifest.exists():
-            if any((self.folder / name).exists() for name in _OUTPUTS) or any(self._batches.glob("*.npz")):
+            if any((self.folder / name).exists() for name in _OUTPUTS) or any(
+                self._batches.glob("*.npz")
+            ):
                 raise StudyError(f"{self.folder} holds results without a study.json. {remedy}")
             return
         try:
             stored = json.loads(self._manifest.read_text(encoding="utf-8"))
             version, old = stored["format_version"], _numbers_depend_on(stored["config"])
         except (ValueError, KeyError, TypeError) as error:
-            raise StudyError(f"{self._manifest} is damaged, so its results cannot be checked. {remedy}") from error
+            raise StudyError(
+                f"{self._manifest} is damaged, so its results cannot be checked. {remedy}"
+            ) from error
         if version != FORMAT_VERSION:
-            raise StudyError(f"{self.folder} has format version {version}; this jaxnc reads {FORMAT_VERSION}. Upgrade jaxnc.")
+            raise StudyError(
+                f"{self.folder} has format version {version}; this jaxnc reads {FORMAT_VERSION}. Upgrade jaxnc."
+            )
         new = _numbers_depend_on(config)
         if changed := sorted(key for key in old | new if old.get(key) != new.get(key)):
-            raise StudyError(f"{self.folder} holds results of a config that differs in {', '.join(changed)}. {remedy}")
+            raise StudyError(
+                f"{self.folder} holds results of a config that differs in {', '.join(changed)}. {remedy}"
+            )
 
     def clear(self) -> None:
         """Remove this study's own files, and nothing else in the folder."""
-        for path in (*(self.folder / name for name in _OUTPUTS), *self._batches.glob("*.npz"), self._manifest):
+        for path in (
+            *(self.folder / name for name in _OUTPUTS),
+            *self._batches.glob("*.npz"),
+            self._manifest,
+        ):
             path.unlink(missing_ok=True)
 
     def begin(self, config: dict[str, Any]) -> None:
@@ -76,10 +98,15 @@ class Store:
         try:
             self._batches.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise StudyError(f"Cannot write to {self.folder}: {error.strerror}. Choose another --output.") from error
+            raise StudyError(
+                f"Cannot write to {self.folder}: {error.strerror}. Choose another --output."
+            ) from error
         if self._manifest.exists():
             return
-        versions = {name: importlib.metadata.version(name) for name in ("jaxnc", "jax", "jaxlib", "numpyro", "equinox", "optax")}
+        versions = {
+            name: importlib.metadata.version(name)
+            for name in ("jaxnc", "jax", "jaxlib", "numpyro", "equinox", "optax")
+        }
         manifest = {
             "format_version": FORMAT_VERSION,
             "config": config,
@@ -103,7 +130,9 @@ class Store:
                 with np.load(path) as file:
                     parts.append(dict(file))
             except Exception as error:
-                raise StudyError(f"{path} is damaged. Delete it and run the same command again.") from error
+                raise StudyError(
+                    f"{path} is damaged. Delete it and run the same command again."
+                ) from error
             start += len(parts[-1]["estimate"])
         return _join(parts) if parts else {"estimate": np.zeros(0)}
 

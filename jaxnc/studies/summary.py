@@ -47,12 +47,22 @@ class Summary:
         """A flat dict, with each error under its measure's name and "_error"."""
         flat = {}
         for name, value in dataclasses.asdict(self).items():
-            flat |= {name: value[0], f"{name}_error": value[1]} if isinstance(value, tuple) else {name: value}
+            flat |= (
+                {name: value[0], f"{name}_error": value[1]}
+                if isinstance(value, tuple)
+                else {name: value}
+            )
         return flat
 
     def __str__(self) -> str:
-        rows = [[name, with_error(*value)] for name, value in vars(self).items() if isinstance(value, tuple)]
-        return format_table([f"{self.num_replicates} replicates", f"{self.num_failed} failed"], rows)
+        rows = [
+            [name, with_error(*value)]
+            for name, value in vars(self).items()
+            if isinstance(value, tuple)
+        ]
+        return format_table(
+            [f"{self.num_replicates} replicates", f"{self.num_failed} failed"], rows
+        )
 
 
 def mean_with_error(values: np.ndarray) -> Measure:
@@ -73,7 +83,11 @@ def summarise_columns(columns: dict[str, np.ndarray], truth: Any, seconds: float
     finite, total = np.isfinite(estimates), len(estimates)
     errors = estimates - np.ravel(math.nan if truth is None else truth)
     known, kept = not np.all(np.isnan(np.asarray(truth, float))), estimates[finite]
-    centred = (kept - kept.mean()) * math.sqrt(len(kept) / (len(kept) - 1)) if len(kept) > 1 else kept * math.nan
+    centred = (
+        (kept - kept.mean()) * math.sqrt(len(kept) / (len(kept) - 1))
+        if len(kept) > 1
+        else kept * math.nan
+    )
     variance, mse = mean_with_error(centred**2), mean_with_error(errors[finite] ** 2)
     loss = mse if known else variance
     precision = total / (loss[0] * seconds) if seconds and loss[0] else math.nan
@@ -85,7 +99,9 @@ def summarise_columns(columns: dict[str, np.ndarray], truth: Any, seconds: float
         mean_with_error(errors[finite]),
         _root(variance),
         _root(mse),
-        mean_with_error(covered) if known and not np.all(np.isnan(stderr[finite])) else (math.nan, math.nan),
+        mean_with_error(covered)
+        if known and not np.all(np.isnan(stderr[finite]))
+        else (math.nan, math.nan),
         mean_with_error(~(np.ravel(columns["ok"]) & finite)),
         mean_with_error(np.ravel(columns["num_evaluations"])),
         (precision, precision * loss[1] / loss[0] if loss[0] else math.nan),
@@ -102,5 +118,10 @@ def summarise(results: Estimate, truth: Any = None, *, seconds: float | None = N
     """
     if not isinstance(results, Estimate):
         raise TypeError(f"summarise needs a batch of estimates, not {type(results).__name__}.")
-    columns = {"estimate": results.value, "stderr": results.stderr, "ok": results.ok, "num_evaluations": results.num_evaluations}
+    columns = {
+        "estimate": results.value,
+        "stderr": results.stderr,
+        "ok": results.ok,
+        "num_evaluations": results.num_evaluations,
+    }
     return summarise_columns({name: np.asarray(x) for name, x in columns.items()}, truth, seconds)

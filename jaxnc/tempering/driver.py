@@ -78,7 +78,12 @@ def chunk_length(num_records: int) -> int:
 
 
 def _adapt(
-    run: RunState, sums: Round, acceptance: Array, record: Array, warmup: ArrayLike, settings: Settings
+    run: RunState,
+    sums: Round,
+    acceptance: Array,
+    record: Array,
+    warmup: ArrayLike,
+    settings: Settings,
 ) -> tuple[RunState, Round]:
     """One record's worth of warm-up."""
     ladder, move = run.ladder, settings.move
@@ -91,13 +96,19 @@ def _adapt(
         ladder, state = run.ladder, run.state
         if settings.tune_steps and move.target_acceptance is not None:
             sweep = move.sweep_length(sums.origin.shape[1])
-            ladder = refit_scales(ladder, sums, settings.scans_per_record * settings.num_moves / sweep)
+            ladder = refit_scales(
+                ladder, sums, settings.scans_per_record * settings.num_moves / sweep
+            )
         if settings.tune_ladder:
             ladder, nearest = respace(ladder, sums)
             # The hot rung's state may have zero likelihood, which no other rung may hold.
             nearest = jnp.minimum(nearest, run.ladder.num_rungs - 1 - ladder.reaches_reference)
-            state = state._replace(walkers=state.walkers.take(nearest), descending=state.descending[nearest])
-        return dataclasses.replace(run, state=state, ladder=ladder), Round.begin(ladder, state.walkers)
+            state = state._replace(
+                walkers=state.walkers.take(nearest), descending=state.descending[nearest]
+            )
+        return dataclasses.replace(run, state=state, ladder=ladder), Round.begin(
+            ladder, state.walkers
+        )
 
     # Rounds double in length, and the last quarter of the warm-up tunes only the step sizes.
     ends = (3 * jnp.asarray(warmup) // 4) >> jnp.arange(_NUM_ROUNDS)
@@ -151,9 +162,16 @@ def run_chunk(
             "num_nan": info.moves.num_nan,
             "num_scans": 1,
         }
-        counts = {name: total + jnp.asarray(found[name], total.dtype) for name, total in counts.items()}
+        counts = {
+            name: total + jnp.asarray(found[name], total.dtype) for name, total in counts.items()
+        }
         example = jnp.where(info.moves.num_nan > 0, info.moves.nan_example, example)
-        return dataclasses.replace(run, state=state), (counts, example), info.moves.acceptance, info.source
+        return (
+            dataclasses.replace(run, state=state),
+            (counts, example),
+            info.moves.acceptance,
+            info.source,
+        )
 
     def record(outer: tuple, index: Array) -> tuple[tuple, tuple]:
         run, sums, totals = outer
@@ -161,7 +179,9 @@ def run_chunk(
         if isinstance(settings.scans_per_record, int) and settings.scans_per_record == 1:
             run, totals, acceptance, source = scan_once(0, inner)
         else:
-            run, totals, acceptance, source = jax.lax.fori_loop(0, settings.scans_per_record, scan_once, inner)
+            run, totals, acceptance, source = jax.lax.fori_loop(
+                0, settings.scans_per_record, scan_once, inner
+            )
         position, (base, log_ratios) = run.state.walkers
         history = source.astype(jnp.int16) if settings.record_swaps else None
         if settings.tune_steps or settings.tune_ladder:
@@ -173,7 +193,9 @@ def run_chunk(
     counts = dict.fromkeys(("moves_accepted", "swaps_proposed", "swaps_accepted"), by_rung)
     counts |= dict.fromkeys(("round_trips", "num_nan", "num_scans"), zero)
     counts["num_evaluations"] = jnp.zeros((), float)
-    indices = chunk * settings.records_per_chunk + jnp.arange(settings.records_per_chunk, dtype=jnp.int32)
+    indices = chunk * settings.records_per_chunk + jnp.arange(
+        settings.records_per_chunk, dtype=jnp.int32
+    )
     totals = counts, jnp.zeros(density.dim, density.dtype)
     (run, sums, totals), outputs = jax.lax.scan(record, (*carry, totals), indices)
     return (run, sums), _summarise(run, outputs, totals)

@@ -47,7 +47,9 @@ class TemperingState(NamedTuple):
     num_scans: Int[Array, ""]
 
     @classmethod
-    def init(cls, path: TemperedPath, positions: Float[Array, "rungs chains dim"]) -> "TemperingState":
+    def init(
+        cls, path: TemperedPath, positions: Float[Array, "rungs chains dim"]
+    ) -> "TemperingState":
         """The state at `positions`."""
         walkers, _ = path.evaluate(positions)
         return cls(walkers, jnp.zeros(positions.shape[:2], bool), jnp.zeros((), jnp.int32))
@@ -90,7 +92,9 @@ def _explore(
     def move_block(block: Array | int, carry: tuple[Walkers, Exploration]) -> tuple:
         cut = lambda x: jax.lax.dynamic_slice_in_dim(x, block * size, size)
         paste = lambda x, part: jax.lax.dynamic_update_slice_in_dim(x, part, block * size, 0)
-        betas, steps, scales = (cut(x)[:, None] for x in (ladder.betas, ladder.log_step_sizes, ladder.scales))
+        betas, steps, scales = (
+            cut(x)[:, None] for x in (ladder.betas, ladder.log_step_sizes, ladder.scales)
+        )
         tuning = Tuning(jnp.exp(steps), scales, ladder.scales.ndim == 3)
 
         def move_once(index: Array | int, inner: tuple[Walkers, Exploration, Array]) -> tuple:
@@ -107,7 +111,9 @@ def _explore(
         return jax.tree.map(paste, carry[0], moved), report
 
     zero = jnp.zeros((), jnp.int32)
-    blank = Exploration(jnp.zeros_like(ladder.betas), zero, zero, jnp.zeros_like(walkers.position[0, 0]))
+    blank = Exploration(
+        jnp.zeros_like(ladder.betas), zero, zero, jnp.zeros_like(walkers.position[0, 0])
+    )
     if ladder.num_active is None:
         return move_block(0, (walkers, blank))
     return jax.lax.fori_loop(0, ladder.num_active // size, move_block, (walkers, blank))

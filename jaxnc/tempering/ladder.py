@@ -64,7 +64,9 @@ class Round(NamedTuple):
     def begin(cls, ladder: Ladder, walkers: Walkers) -> "Round":
         """A round with nothing in it."""
         origin, zeros = jnp.mean(walkers.position, axis=1), jnp.zeros_like(ladder.betas)
-        return cls(zeros[0], zeros[1:], origin, jnp.zeros_like(origin), jnp.zeros_like(ladder.scales))
+        return cls(
+            zeros[0], zeros[1:], origin, jnp.zeros_like(origin), jnp.zeros_like(ladder.scales)
+        )
 
     def add(self, ladder: Ladder, walkers: Walkers) -> "Round":
         """Include the present state."""

@@ -102,14 +102,21 @@ class ParallelTempering(Sampler):
         check_move(self.move)
         for name in ("num_chains", "num_rungs", "num_moves"):
             check_count(name, getattr(self, name), optional=True)
-        for name, least in (("max_rungs", RUNG_BLOCK), ("num_warmup", 0), ("thinning", 1), ("population", 16)):
+        for name, least in (
+            ("max_rungs", RUNG_BLOCK),
+            ("num_warmup", 0),
+            ("thinning", 1),
+            ("population", 16),
+        ):
             check_count(name, getattr(self, name), least)
         check_positive("search_scale", self.search_scale)
         check_positive("max_temperature - 1", self.max_temperature - 1)
         if self.temperatures is None:
             refuse_ignored(self, ("covariances", "init"), "unless it is given temperatures")
         else:
-            refuse_ignored(self, ("num_rungs", "max_rungs", "max_temperature"), "when given temperatures")
+            refuse_ignored(
+                self, ("num_rungs", "max_rungs", "max_temperature"), "when given temperatures"
+            )
             if self.temperatures[:1] != (1.0,) or not np.all(np.diff(self.temperatures) > 0):
                 raise ValueError(f"temperatures must rise from 1, not {self.temperatures}.")
         if self.covariances is not None and not isinstance(self.move, RandomWalk | None):
@@ -129,10 +136,15 @@ class ParallelTempering(Sampler):
     def _fixed_temperatures(self) -> tuple[float, ...] | None:
         return (1.0,) if self.num_rungs == 1 else self.temperatures
 
-    def _given_ladder(self, density: Density, move: Move, temperatures: tuple[float, ...]) -> Ladder:
+    def _given_ladder(
+        self, density: Density, move: Move, temperatures: tuple[float, ...]
+    ) -> Ladder:
         count, dim, dtype = len(temperatures), density.dim, density.dtype
         scales = unit_scale(dim, dtype, dim <= MAX_DENSE_DIM and move.target_acceptance is not None)
-        scales, log_step = jnp.broadcast_to(scales, (count, *scales.shape)), math.log(move.initial_step_size(dim))
+        scales, log_step = (
+            jnp.broadcast_to(scales, (count, *scales.shape)),
+            math.log(move.initial_step_size(dim)),
+        )
         if self.covariances is not None:
             given, log_step = self.covariances.astype(dtype), 0.0
             if given.shape not in ((count,), (count, dim, dim)):
@@ -140,14 +152,22 @@ class ParallelTempering(Sampler):
                     f"covariances must have shape ({count},) or ({count}, {dim}, {dim}), one for "
                     f"each temperature, not {given.shape}."
                 )
-            scales = safe_cholesky(given) if given.ndim == 3 else jnp.sqrt(given)[:, None] * jnp.ones(dim, dtype)
+            scales = (
+                safe_cholesky(given)
+                if given.ndim == 3
+                else jnp.sqrt(given)[:, None] * jnp.ones(dim, dtype)
+            )
         betas = jnp.asarray(1 / np.array(temperatures), dtype)
-        return Ladder(betas, jnp.full(count, log_step, dtype), scales, None, temperatures[-1] == math.inf)
+        return Ladder(
+            betas, jnp.full(count, log_step, dtype), scales, None, temperatures[-1] == math.inf
+        )
 
     @eqx.filter_jit
     def _start(self, key: PRNGKeyArray, density: Density, num_chains: int) -> Start:
         move_key, start_key, jump_key, run_key = jax.random.split(key, 4)
-        move = choose_move(move_key, self.move if self.covariances is None else RandomWalk(), density)
+        move = choose_move(
+            move_key, self.move if self.covariances is None else RandomWalk(), density
+        )
         temperatures, cost = self._fixed_temperatures, jnp.zeros((), float)
         finite = temperatures is not None and temperatures[-1] < math.inf
         kind = resolve_path(self.path, density, finite_temperatures=finite)
@@ -164,9 +184,17 @@ class ParallelTempering(Sampler):
                 population=max(self.population, num_chains), num_kept=num_chains,
                 search_scale=self.search_scale, hottest_beta=powers / self.max_temperature,
             )  # fmt: skip
-            slots = len(temperatures or ()) or self.num_rungs or self.max_rungs // RUNG_BLOCK * RUNG_BLOCK
-            ladder, walkers = ladder_from_survey(survey, slots, not (temperatures or self.num_rungs), not powers)
-            ladder = ladder if temperatures is None else self._given_ladder(density, move, temperatures)
+            slots = (
+                len(temperatures or ())
+                or self.num_rungs
+                or self.max_rungs // RUNG_BLOCK * RUNG_BLOCK
+            )
+            ladder, walkers = ladder_from_survey(
+                survey, slots, not (temperatures or self.num_rungs), not powers
+            )
+            ladder = (
+                ladder if temperatures is None else self._given_ladder(density, move, temperatures)
+            )
             if self.jumps and not density.discrete and density.dim <= MAX_DENSE_DIM:
                 found = survey.population.position
                 mixture = _JUMP_FIT.fit(jump_key, found, max(1, len(found) // 16)).mixture
@@ -176,14 +204,21 @@ class ParallelTempering(Sampler):
         else:
             if powers and not finite:
                 raise ValueError('An infinite temperature needs a reference. Change path="powers".')
-            path, ladder = TemperedPath(density, None if powers else kind), self._given_ladder(density, move, temperatures)
-            state = TemperingState.init(path, self._first_positions(start_key, density, len(temperatures), num_chains))
+            path, ladder = (
+                TemperedPath(density, None if powers else kind),
+                self._given_ladder(density, move, temperatures),
+            )
+            state = TemperingState.init(
+                path, self._first_positions(start_key, density, len(temperatures), num_chains)
+            )
             cost += state.descending.size
         from_prior = isinstance(path.reference, str)
         run = RunState(state, ladder, None if from_prior else path.reference, from_prior)  # type: ignore[arg-type]
         return Start(run_key, move, run, Round.begin(ladder, state.walkers), cost)
 
-    def _first_positions(self, key: PRNGKeyArray, density: Density, rungs: int, chains: int) -> Array:
+    def _first_positions(
+        self, key: PRNGKeyArray, density: Density, rungs: int, chains: int
+    ) -> Array:
         shape = (rungs, chains, density.dim)
         if self.init is not None:
             points = jax.tree.map(jnp.asarray, self.init)

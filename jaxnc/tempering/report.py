@@ -55,9 +55,13 @@ def _evidence_estimates(ladder: Ladder, tallies: Tally) -> dict[str, Array]:
     """Stepping stones and thermodynamic integration; errors come from each chain's chunk means."""
     in_use = jnp.arange(1, len(ladder.betas)) < ladder.num_rungs
     widths = jnp.where(in_use, ladder.betas[:-1] - ladder.betas[1:], 0.0)
-    error = lambda terms: jnp.sqrt(variance_of_mean(jnp.sum(terms, axis=1, where=in_use[:, None]).T))
+    error = lambda terms: jnp.sqrt(
+        variance_of_mean(jnp.sum(terms, axis=1, where=in_use[:, None]).T)
+    )
 
-    log_stones = jax.nn.logsumexp(tallies.log_stones, axis=(0, 2)) - jnp.log(tallies.log_stones[:, 0].size)
+    log_stones = jax.nn.logsumexp(tallies.log_stones, axis=(0, 2)) - jnp.log(
+        tallies.log_stones[:, 0].size
+    )
     shares = tallies.finite_shares
     mass = jnp.mean(shares, axis=(0, 2))
     average = lambda values: jnp.mean(shares * values, axis=(0, 2)) / mass
@@ -73,20 +77,32 @@ def _evidence_estimates(ladder: Ladder, tallies: Tally) -> dict[str, Array]:
         "stepping_stone_stderr": error(jnp.exp(tallies.log_stones - log_stones[:, None])),
         "thermodynamic_log_z": jnp.sum(areas, where=in_use) + jnp.log(mass[ladder.num_rungs - 1]),
         "thermodynamic_correction": jnp.sum(corrections, where=in_use),
-        "thermodynamic_stderr": error(widths[:, None] * (influences[:, :-1] + influences[:, 1:]) / 2),
+        "thermodynamic_stderr": error(
+            widths[:, None] * (influences[:, :-1] + influences[:, 1:]) / 2
+        ),
     }
 
 
 @eqx.filter_jit
 def report_run(
-    density: Density, run: RunState, tallies: Tally, warm_chunks: int, num_records: int, cost: ArrayLike
+    density: Density,
+    run: RunState,
+    tallies: Tally,
+    warm_chunks: int,
+    num_records: int,
+    cost: ArrayLike,
 ) -> Run:
     """Summarise the chunks after the warm-up, in which nothing adapted."""
     total_cost = cost + jnp.sum(tallies.counts["num_evaluations"])
     tallies = jax.tree.map(lambda x: x[warm_chunks:], tallies)
     records = lambda x: x.reshape(-1, *x.shape[2:])[:num_records]
-    chains = Chains(*(jnp.swapaxes(records(x), 0, 1) for x in (tallies.positions, tallies.log_densities)))
-    ladder, counts = run.ladder, jax.tree.map(lambda x: jnp.sum(x, axis=0, dtype=x.dtype), tallies.counts)
+    chains = Chains(
+        *(jnp.swapaxes(records(x), 0, 1) for x in (tallies.positions, tallies.log_densities))
+    )
+    ladder, counts = (
+        run.ladder,
+        jax.tree.map(lambda x: jnp.sum(x, axis=0, dtype=x.dtype), tallies.counts),
+    )
     in_use = jnp.arange(len(ladder.betas)) < ladder.num_rungs
     rejections = jnp.where(in_use[1:], jnp.mean(tallies.rejections, axis=0), jnp.nan)
     example = density.constrain(tallies.nan_example[jnp.argmax(tallies.counts["num_nan"])])
@@ -96,14 +112,18 @@ def report_run(
     diagnostics |= {
         "num_rungs": jnp.asarray(ladder.num_rungs),
         "betas": jnp.where(in_use, ladder.betas, jnp.nan),
-        "move_acceptance": jnp.where(in_use, counts["moves_accepted"] / counts["num_scans"], jnp.nan),
+        "move_acceptance": jnp.where(
+            in_use, counts["moves_accepted"] / counts["num_scans"], jnp.nan
+        ),
         "swap_acceptance": counts["swaps_accepted"] / counts["swaps_proposed"],
         "neighbour_acceptance": 1 - rejections,
         "barrier": jnp.nansum(rejections),
         "round_trips": counts["round_trips"],
         "num_nan": counts["num_nan"],
         "evaluations_after_warmup": counts["num_evaluations"],
-        "nan_example": jax.tree.map(lambda x: jnp.where(counts["num_nan"] > 0, x, jnp.nan), example),
+        "nan_example": jax.tree.map(
+            lambda x: jnp.where(counts["num_nan"] > 0, x, jnp.nan), example
+        ),
     }
     if tallies.swap_history is not None:
         diagnostics["swap_history"] = records(tallies.swap_history)

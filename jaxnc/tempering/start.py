@@ -16,14 +16,18 @@ DEFAULT_SEARCH_SCALE = 20.0
 _MAX_LEVELS = 400
 
 
-def resolve_path(path: str | Proposal, density: Density, *, finite_temperatures: bool) -> str | Proposal:
+def resolve_path(
+    path: str | Proposal, density: Density, *, finite_temperatures: bool
+) -> str | Proposal:
     """Settle what "auto" means for this target, and refuse a path that it cannot have."""
     if isinstance(path, Proposal):
         return conform(path, density.dim, density.dtype)
     if path == "prior":
         require_prior(density, 'path="prior"')
     if path == "fitted" and density.discrete:
-        raise ValueError('No Gaussian fits a discrete target. Give it a prior, or use path="powers".')
+        raise ValueError(
+            'No Gaussian fits a discrete target. Give it a prior, or use path="powers".'
+        )
     if path != "auto":
         return path
     if density.has_prior:

@@ -71,5 +71,7 @@ class SteppingStone(EvidenceMethod):
         sampler = self.sampler
         start = sampler.start(key, density, self.num_draws)
         require_reference(start.state.ladder.reaches_reference, "SteppingStone")
-        run = sampler.run(start, density, self.num_draws, sampler.thinning, warm_up=sampler.state is None)
+        run = sampler.run(
+            start, density, self.num_draws, sampler.thinning, warm_up=sampler.state is None
+        )
         return stepping_stone_evidence(run)

@@ -48,7 +48,9 @@ STRATEGIES: dict[str, PairWeight] = {
     "III": lambda cold, hot: -_gap(cold, hot),
     "IV": lambda cold, hot: -_gap(cold, hot) / (1 + _squared_distance(cold.position, hot.position)),
     "V": lambda cold, hot: jnp.zeros_like(cold.beta),
-    "VI": lambda cold, hot: jnp.where(hot.index == cold.index + 1, 0.0, -jnp.inf).astype(cold.beta.dtype),
+    "VI": lambda cold, hot: jnp.where(hot.index == cold.index + 1, 0.0, -jnp.inf).astype(
+        cold.beta.dtype
+    ),
 }
 
 

@@ -54,7 +54,11 @@ class WarpUMove(Move):
         uniforms = random.uniform(choice_key, labels.shape, points.dtype)
         chosen = random.categorical(uniforms, jax.nn.softmax(logs.T))
         columns = jnp.arange(len(points))
-        info = (chosen != labels).astype(points.dtype), is_nan.any(axis=0), images[is_nan.argmax(axis=0), columns]
+        info = (
+            (chosen != labels).astype(points.dtype),
+            is_nan.any(axis=0),
+            images[is_nan.argmax(axis=0), columns],
+        )
         moved, info = jax.tree.map(
             lambda x: x.reshape(*batch, *x.shape[1:]), (candidates.take((chosen, columns)), info)
         )
@@ -120,12 +124,16 @@ class WarpUSampler(Sampler):
     def sample(self, key: PRNGKeyArray, density: Density, num_draws: int) -> Samples:
         num_chains = self.num_chains or math.gcd(num_draws, 4)
         if num_draws % num_chains or num_draws < 4 * num_chains:
-            raise ValueError(f"num_draws must be a multiple of the {num_chains} chains, with 4 or more each.")
+            raise ValueError(
+                f"num_draws must be a multiple of the {num_chains} chains, with 4 or more each."
+            )
         key, move, mixture, state, cost = self._start(key, density, num_chains)
         length = chunk_length(num_draws // num_chains)
         warmup = -(-self.num_warmup // length) * length
         _, records = scan_with_progress(
-            lambda state, chunk: _run_chunk(key, density, move, mixture, state, chunk, length, warmup),
+            lambda state, chunk: _run_chunk(
+                key, density, move, mixture, state, chunk, length, warmup
+            ),
             state,
             -(-(warmup + num_draws // num_chains) // length),
             "Warp-U sampler",
@@ -145,7 +153,9 @@ def _run_chunk(
     warmup: int,
 ) -> tuple[_State, tuple]:
     path, weights = TemperedPath(density, None), jnp.exp(mixture.log_weights)
-    variances = mixture.scales**2 if mixture.scales.ndim == 2 else jnp.sum(mixture.scales**2, axis=2)
+    variances = (
+        mixture.scales**2 if mixture.scales.ndim == 2 else jnp.sum(mixture.scales**2, axis=2)
+    )
     typical_scale = jnp.exp(0.5 * jnp.sum(weights[:, None] * jnp.log(variances), axis=0))
 
     def step(state: _State, index: Array) -> tuple[_State, tuple]:
@@ -155,20 +165,34 @@ def _run_chunk(
         walkers, local = move.step(local_key, path, walkers, 1.0, tuning)
         gain = jnp.where(index < warmup, jax.lax.rsqrt(4.0 + index / 4), 0.0)
         log_step_size = move.adapt(state.log_step_size, jnp.mean(local.acceptance), gain)
-        cost = jnp.asarray(jump.num_evaluations + local.num_evaluations, float) * len(walkers.position)
+        cost = jnp.asarray(jump.num_evaluations + local.num_evaluations, float) * len(
+            walkers.position
+        )
         num_nan = jnp.sum(jump.is_nan) + jnp.sum(local.is_nan)
-        return _State(walkers, log_step_size), (walkers, jump.acceptance, local.acceptance, num_nan, cost)
+        return _State(walkers, log_step_size), (
+            walkers,
+            jump.acceptance,
+            local.acceptance,
+            num_nan,
+            cost,
+        )
 
     return jax.lax.scan(step, state, chunk * length + jnp.arange(length, dtype=jnp.int32))
 
 
 @eqx.filter_jit
 def _report(records: tuple, warmup: int, num_records: int, cost: Array, mixture: Mixture) -> Run:
-    kept = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[warmup : warmup + num_records], records)
+    kept = jax.tree.map(
+        lambda x: x.reshape(-1, *x.shape[2:])[warmup : warmup + num_records], records
+    )
     walkers, jumps, accepted, num_nan, costs = kept
     chains = Chains(jnp.swapaxes(walkers.position, 0, 1), walkers.parts[1].T)
     diagnostics, status = chain_report(chains.positions)
-    diagnostics |= {"jump_rate": jumps.mean(), "move_acceptance": accepted.mean(), "num_nan": num_nan.sum()}
+    diagnostics |= {
+        "jump_rate": jumps.mean(),
+        "move_acceptance": accepted.mean(),
+        "num_nan": num_nan.sum(),
+    }
     status |= nan_status(num_nan.sum(), costs.sum())
     status |= Status.of({Flag.NOT_CONVERGED: ~jnp.all(jnp.isfinite(chains.log_densities))})
     return Run(chains, status, diagnostics, count(cost + jnp.sum(records[-1])), mixture)

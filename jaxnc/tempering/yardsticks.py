@@ -40,7 +40,9 @@ def ks_distance(
         exact = cdf(x, grid)
         return jnp.max(jnp.maximum(running(xs <= x)[up_to] - exact, exact - running(xs < x)[below]))
 
-    return jnp.max(map_in_chunks(jax.vmap(column), jnp.append(xs, jnp.inf), chunk_size_for(len(xs))))
+    return jnp.max(
+        map_in_chunks(jax.vmap(column), jnp.append(xs, jnp.inf), chunk_size_for(len(xs)))
+    )
 
 
 def _squared_distances(points: Array, centres: ArrayLike) -> Array:
@@ -56,7 +58,10 @@ def classify_chi_square(
     key: PRNGKeyArray, points: Float[Array, "n dim"], centres: ArrayLike, scales: ArrayLike
 ) -> Int[Array, " n"]:
     """A mode drawn in proportion to the χ² probability of lying even further from its centre."""
-    halves, dim = _squared_distances(points, centres) / (2 * jnp.asarray(scales) ** 2), points.shape[1]
+    halves, dim = (
+        _squared_distances(points, centres) / (2 * jnp.asarray(scales) ** 2),
+        points.shape[1],
+    )
     log_tails = -halves if dim == 2 else jnp.log(gammaincc(dim / 2, halves))
     # Where every tail probability underflows, their exponents still rank the modes.
     log_tails = jnp.where(jnp.any(log_tails > -jnp.inf, axis=1, keepdims=True), log_tails, -halves)

@@ -66,10 +66,14 @@ def tilted_bootstrap(
         )
     if not is_traced(tilted) and np.isnan(tilted.ess):
         raise ValueError(f"This tilt failed, so it has no weights. {tilted.status}")
-    shape = (num_rows or length,) if num_replicates is None else (num_replicates, num_rows or length)
+    shape = (
+        (num_rows or length,) if num_replicates is None else (num_replicates, num_rows or length)
+    )
     rows, own = draw_rows(key, tilted, tuple(columns), shape)
     sample = take_rows(data, rows, dict(zip(columns, own, strict=False)))
     if is_traced(tilted):  # a failed tilt cannot raise here, and must not pass for a sample
-        spoil = lambda x: jnp.where(jnp.isnan(tilted.ess), jnp.nan, x) if eqx.is_inexact_array(x) else x
+        spoil = lambda x: (
+            jnp.where(jnp.isnan(tilted.ess), jnp.nan, x) if eqx.is_inexact_array(x) else x
+        )
         return jax.tree.map(spoil, sample)
     return sample

@@ -38,7 +38,9 @@ def _tilt_draws(statistics: Array, multipliers: Array, num_chains: int) -> Tilte
     return with_flags(result, Status.of({Flag.INVALID_INPUT: invalid}))
 
 
-def tilt_draws(statistics: ArrayLike, multipliers: ArrayLike, *, num_chains: int = 1) -> TiltedDraws:
+def tilt_draws(
+    statistics: ArrayLike, multipliers: ArrayLike, *, num_chains: int = 1
+) -> TiltedDraws:
     """Reweight prior or posterior draws by exp(λ·T), with an error bar on the change in log Z.
 
     `Gaussian.tilt` and `Mixture.tilt` give the closed forms.
@@ -50,9 +52,16 @@ def tilt_draws(statistics: ArrayLike, multipliers: ArrayLike, *, num_chains: int
     """
     check_count("num_chains", num_chains)
     dtype = jnp.result_type(float, jnp.asarray(statistics))
-    values, multipliers = jnp.asarray(statistics, dtype), jnp.atleast_1d(jnp.asarray(multipliers, dtype))
+    values, multipliers = (
+        jnp.asarray(statistics, dtype),
+        jnp.atleast_1d(jnp.asarray(multipliers, dtype)),
+    )
     values = values[:, None] if values.ndim == 1 else values
-    if values.shape[1:] != multipliers.shape or len(values) % num_chains or len(values) < _MIN_DRAWS:
+    if (
+        values.shape[1:] != multipliers.shape
+        or len(values) % num_chains
+        or len(values) < _MIN_DRAWS
+    ):
         raise ValueError(
             f"statistics needs at least {_MIN_DRAWS} rows, divisible into {num_chains} chains, and "
             f"a column for each multiplier; the shapes are {values.shape} and {multipliers.shape}."

@@ -55,7 +55,11 @@ def link(divergence: str, scores: Array, base: Array) -> tuple[Array, Array, Arr
     # −log(1 − score), continued as a parabola where a weight would pass one (Owen, 2001).
     floor = jnp.maximum(1 - scores, base / 2)
     beyond = (floor - (1 - scores)) / floor
-    return base * (beyond + beyond**2 / 2 - jnp.log(floor)), base * (1 + beyond) / floor, base / floor**2
+    return (
+        base * (beyond + beyond**2 / 2 - jnp.log(floor)),
+        base * (1 + beyond) / floor,
+        base / floor**2,
+    )
 
 
 def weighted_gram(features: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Array:
@@ -70,7 +74,9 @@ def weighted_gram(features: Float[Array, "dim n"], weights: Float[Array, " n"]) 
         cut = lambda x: jax.lax.dynamic_slice_in_dim(x, index * size, size, x.ndim - 1)
         return total + gram(cut(features), cut(weights))
 
-    return jax.lax.fori_loop(0, whole, add, gram(features[:, whole * size :], weights[whole * size :]))
+    return jax.lax.fori_loop(
+        0, whole, add, gram(features[:, whole * size :], weights[whole * size :])
+    )
 
 
 def _gradient(dual: Dual, theta: Array, weights: Array) -> Array:
@@ -93,7 +99,9 @@ def _direction(dual: Dual, theta: Array, gradient: Array, hessian: Array) -> Arr
     def descend(index: Array, new: Array) -> Array:  # coordinate descent on the local model
         j = index % len(theta)
         free = new[j] - (gradient[j] + jnp.sum(hessian[j] * (new - theta))) / hessian[j, j]
-        return new.at[j].set(jnp.sign(free) * jnp.maximum(jnp.abs(free) - slack[j] / hessian[j, j], 0))
+        return new.at[j].set(
+            jnp.sign(free) * jnp.maximum(jnp.abs(free) - slack[j] / hessian[j, j], 0)
+        )
 
     return jax.lax.fori_loop(0, _SWEEPS * len(theta), descend, theta) - theta
 
@@ -103,7 +111,9 @@ def _penalty(dual: Dual, theta: Array) -> Array:
     return total if dual.slack is None else total + jnp.sum(dual.slack * jnp.abs(theta))
 
 
-def newton(divergence: str, dual: Dual, start: Array, tolerance: Array) -> Solution:
+def newton(
+    divergence: str, dual: Dual, start: Array, tolerance: Array, *, ridged: bool = False
+) -> Solution:
     """Minimise the dual from `start`, until every coordinate is within its `tolerance`."""
     eps = float(jnp.finfo(start.dtype).eps)
 
@@ -121,7 +131,10 @@ def newton(divergence: str, dual: Dual, start: Array, tolerance: Array) -> Solut
         hessian = weighted_gram(dual.features, curvatures)
         hessian += jnp.diag(dual.ridge + damping * jnp.diag(hessian) + eps * (damping + eps))
         direction = _direction(dual, theta, gradient, hessian)
-        change, objective = matmul(direction, dual.features), jnp.sum(values) + _penalty(dual, theta)
+        change, objective = (
+            matmul(direction, dual.features),
+            jnp.sum(values) + _penalty(dual, theta),
+        )
         noise = 20 * eps * (jnp.sum(jnp.abs(values)) + jnp.sum(jnp.abs(theta * dual.targets)))
         promised = 1e-4 * jnp.sum(direction * matmul(hessian, direction))
 
@@ -132,11 +145,17 @@ def newton(divergence: str, dual: Dual, start: Array, tolerance: Array) -> Solut
 
         size = jax.lax.while_loop(too_far, lambda size: size / 2, jnp.ones((), theta.dtype))
         stuck = size <= 0.5**_MAX_HALVINGS
-        theta, scores = centred(*jax.tree.map(lambda x, d: jnp.where(stuck, x, x + size * d), (theta, scores), (direction, change)))
+        theta, scores = centred(
+            *jax.tree.map(
+                lambda x, d: jnp.where(stuck, x, x + size * d), (theta, scores), (direction, change)
+            )
+        )
         # If every row scores below the target, no weights can reach it.
-        separated = jnp.max(scores, where=dual.base > 0, initial=-jnp.inf) + _penalty(dual, theta) < -1.0
+        separated = (
+            jnp.max(scores, where=dual.base > 0, initial=-jnp.inf) + _penalty(dual, theta) < -1.0
+        )
         gradient = _gradient(dual, theta, link(divergence, scores, dual.base)[1])
-        return theta, scores, gradient, stuck | separated, iteration + 1
+        return theta, scores, gradient, stuck | (separated & (not ridged)), iteration + 1
 
     met = lambda carry: jnp.all(_shortfall(dual, carry[0], carry[2]) <= tolerance)
     theta, scores = centred(start, matmul(start, dual.features))

@@ -33,7 +33,9 @@ def _simulate(
 ) -> tuple:
     def trial(arguments: tuple[PRNGKeyArray, Array]) -> tuple:
         own = table._replace(targets=arguments[1] - table.offsets)
-        tilted, _ = tilt_table(own, like.columns, base, like.divergence, None, False, num_independent)
+        tilted, _ = tilt_table(
+            own, like.columns, base, like.divergence, None, False, num_independent
+        )
         # A trial's weights would take memory in proportion to trials × rows.
         summary = dataclasses.replace(tilted, weights=tilted.weights[:0], column_weights=None)
         return draw_rows(arguments[0], tilted, names, (num_rows,)), summary
@@ -68,7 +70,9 @@ class Reconstruction:
             for (name, margin), level in zip(self.margins.items(), levels, strict=True)
         }
 
-    def simulate(self, key: PRNGKeyArray, *, num_rows: int, num_replicates: int) -> tuple[Any, dict[Hashable, Array]]:
+    def simulate(
+        self, key: PRNGKeyArray, *, num_rows: int, num_replicates: int
+    ) -> tuple[Any, dict[Hashable, Array]]:
         """Trials that each draw their means, tilt to them and resample; also those means."""
         check_count("num_rows", num_rows)
         check_count("num_replicates", num_replicates)
@@ -77,7 +81,14 @@ class Reconstruction:
         _, table = read_table(self.data, dict.fromkeys(self.margins, 0.0))
         targets = jnp.stack(list(means.values()), axis=1).astype(table.values.dtype)
         (rows, own), summary = _simulate(
-            trial_key, table, self.base_weights, targets, self.tilted, names, num_rows, self.num_independent
+            trial_key,
+            table,
+            self.base_weights,
+            targets,
+            self.tilted,
+            names,
+            num_rows,
+            self.num_independent,
         )
         if failed := np.count_nonzero(np.isnan(summary.ess)):
             raise ValueError(
@@ -105,11 +116,21 @@ def reconstruct_marginals(
         base_weights: As for `tilt`.
         num_independent: As for `tilt`. With one, every drawn mean is reachable.
     """
-    draws = {name: np.sort(np.asarray(numeric(name, values), float)) for name, values in margins.items()}
+    draws = {
+        name: np.sort(np.asarray(numeric(name, values), float)) for name, values in margins.items()
+    }
     averages = {name: values.mean() for name, values in draws.items()}
-    tilted = tilt(data, averages, divergence=divergence, base_weights=base_weights, num_independent=num_independent)
+    tilted = tilt(
+        data,
+        averages,
+        divergence=divergence,
+        base_weights=base_weights,
+        num_independent=num_independent,
+    )
     _, table = read_table(data, averages)
-    for (name, values), column, offset in zip(draws.items(), table.values, table.offsets, strict=True):
+    for (name, values), column, offset in zip(
+        draws.items(), table.values, table.offsets, strict=True
+    ):
         low, high = column.min() + offset, column.max() + offset
         if values[0] < low or values[-1] > high:
             raise ValueError(
@@ -122,6 +143,15 @@ def reconstruct_marginals(
         variances = jnp.sum(centred**2 * tilted.column_weights[:-1], axis=1)
         covariance += tilted.independent_weight * jnp.diag(variances)
     spread = jnp.sqrt(jnp.diag(covariance))
-    correlation = jnp.fill_diagonal(jnp.nan_to_num(covariance / jnp.outer(spread, spread)), 1.0, inplace=False)
+    correlation = jnp.fill_diagonal(
+        jnp.nan_to_num(covariance / jnp.outer(spread, spread)), 1.0, inplace=False
+    )
     base = read_base_weights(base_weights, centred.shape[1])
-    return Reconstruction(tilted, correlation, {n: jnp.asarray(v) for n, v in draws.items()}, data, base, num_independent)
+    return Reconstruction(
+        tilted,
+        correlation,
+        {n: jnp.asarray(v) for n, v in draws.items()},
+        data,
+        base,
+        num_independent,
+    )

@@ -57,7 +57,11 @@ class Tilt(Result):
             return f"{self.ok.size} sets of {text}, {np.count_nonzero(self.ok)} ok"
         rows = [
             [str(name), *(f"{value:.6g}" for value in values)]
-            for name, *values in zip(self.columns, *map(np.asarray, (self.targets, self.means, self.multipliers)), strict=True)
+            for name, *values in zip(
+                self.columns,
+                *map(np.asarray, (self.targets, self.means, self.multipliers)),
+                strict=True,
+            )
         ]
         table = format_table(["column", "target", "mean", "λ"], rows)
         return f"{text}: ESS {self.ess:,.1f}, largest weight {self.max_weight:.3g}\n{table}"

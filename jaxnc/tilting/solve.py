@@ -30,7 +30,9 @@ def precision_of(dtype: jnp.dtype) -> float:
     return 1e-9 if jnp.finfo(dtype).bits == 64 else 1e-4
 
 
-def _approach(divergence: str, dual: Dual, unit_ridge: Array, tolerance: Array) -> tuple[Solution, Array]:
+def _approach(
+    divergence: str, dual: Dual, unit_ridge: Array, tolerance: Array
+) -> tuple[Solution, Array]:
     """Reach the nearest mean as the limit of ever weaker ridge penalties."""
     num_stages = 9 if jnp.finfo(tolerance.dtype).bits == 64 else 4
 
@@ -38,7 +40,7 @@ def _approach(divergence: str, dual: Dual, unit_ridge: Array, tolerance: Array) 
         penalised = dual._replace(ridge=dual.ridge + strength * unit_ridge)
         # The multipliers grow as 1/strength, and the rounding in the weights with them.
         loose = tolerance + 30 * jnp.finfo(tolerance.dtype).eps * jnp.sum(jnp.abs(solution.theta))
-        found = newton(divergence, penalised, solution.theta, loose)
+        found = newton(divergence, penalised, solution.theta, loose, ridged=True)
         return found._replace(num_iterations=solution.num_iterations + found.num_iterations), None
 
     strengths = 0.1 ** jnp.arange(num_stages, dtype=tolerance.dtype)
@@ -46,9 +48,28 @@ def _approach(divergence: str, dual: Dual, unit_ridge: Array, tolerance: Array) 
     return jax.lax.scan(stage, start, strengths)[0], dual.ridge + strengths[-1] * unit_ridge
 
 
-def solve_table(table: Table, base: Array, divergence: str, tolerance: Array | None, nearest: bool) -> Solved:
+def _rows_within_reach(table: Table, base: Array) -> Array:
+    """A target at a column's extreme, such as a share of 0 or 1, leaves only the rows at it.
+
+    No finite multiplier gives that, so those rows are singled out beforehand.
+    """
+    values, targets = table.values, table.targets[:, None]
+    low = jnp.min(values, axis=1, where=base > 0, initial=jnp.inf, keepdims=True)
+    high = jnp.max(values, axis=1, where=base > 0, initial=-jnp.inf, keepdims=True)
+    allowed = jnp.all((values == targets) | ((targets != low) & (targets != high)), axis=0)
+    return allowed | ~jnp.any(allowed & (base > 0))
+
+
+def solve_table(
+    table: Table, base: Array, divergence: str, tolerance: Array | None, nearest: bool
+) -> Solved:
     """Tilt `base`, which sums to one. Derivatives come from the optimality condition."""
     values, dtype = table.values, table.values.dtype
+    share = jnp.ones((), dtype)
+    if tolerance is None and not nearest:
+        base = jnp.where(_rows_within_reach(table, base), base, 0.0)
+        share = jnp.sum(base)
+        base /= share
     fixed, fixed_base, offsets = jax.lax.stop_gradient((values, base, table.offsets))
     eps, precision = float(jnp.finfo(dtype).eps), precision_of(dtype)
     centre = matmul(fixed, fixed_base)
@@ -60,10 +81,15 @@ def solve_table(table: Table, base: Array, divergence: str, tolerance: Array | N
 
     standardised = (values - centre[:, None]) * unit[:, None]
     if tolerance is None:  # rotate to uncorrelated directions, and drop the dependent ones
-        directions = jnp.linalg.eigh(weighted_gram(jax.lax.stop_gradient(standardised), fixed_base))[1].T
+        directions = jnp.linalg.eigh(
+            weighted_gram(jax.lax.stop_gradient(standardised), fixed_base)
+        )[1].T
         rotated = matmul(directions, standardised)
         widths = jnp.sqrt(jnp.sum(jax.lax.stop_gradient(rotated) ** 2 * fixed_base, axis=1))
-        kept = widths > matmul(jnp.abs(directions), noise * unit) + 0.01 * precision
+        blur = matmul(jnp.abs(directions), noise * unit)
+        kept = widths > blur + 0.01 * precision
+        # Columns that are dependent only up to rounding can agree only up to that rounding.
+        noise += spread * matmul(jnp.where(kept, 0.0, blur), jnp.abs(directions))
         stretch, slack = jnp.where(kept, 1 / widths, 0.0), None
     else:  # a tolerance belongs to a column, so the columns stay as they are
         directions, rotated, kept = jnp.eye(len(unit), dtype=dtype), standardised, varies
@@ -88,12 +114,16 @@ def solve_table(table: Table, base: Array, divergence: str, tolerance: Array | N
     weights = weights_at(divergence, dual, theta)
     weights /= jnp.sum(weights)
     means = centre + matmul(values - centre[:, None], weights)
-    misses = jnp.maximum(jnp.abs(means - table.targets) - (0.0 if tolerance is None else tolerance), 0.0)
+    misses = jnp.maximum(
+        jnp.abs(means - table.targets) - (0.0 if tolerance is None else tolerance), 0.0
+    )
     multipliers = matmul(theta[1:], transform)
     return Solved(
         weights,
         multipliers,
-        jnp.sum(multipliers * (centre + offsets)) - theta[0],
+        jnp.sum(multipliers * (centre + offsets))
+        - theta[0]
+        + (jnp.log(share) if divergence == "entropy" else 0.0),
         means,
         misses * unit,
         misses <= precision * spread + noise,

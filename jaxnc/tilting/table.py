@@ -13,7 +13,9 @@ from jaxnc.core.control import is_traced
 
 
 def _is_frame(data: Any, library: str) -> bool:
-    return hasattr(data, "columns") and any(c.__module__.startswith(library) for c in type(data).__mro__)
+    return hasattr(data, "columns") and any(
+        c.__module__.startswith(library) for c in type(data).__mro__
+    )
 
 
 def _as_array(values: Any) -> Any:
@@ -47,7 +49,13 @@ def numeric(name: Hashable, column: Any) -> Any:
     else:
         values = column.to_numpy() if hasattr(column, "to_numpy") else np.asarray(column)
     if values.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in values):
-        values = np.array([x if isinstance(x, int | float | np.number | np.bool_) else _number(x) for x in values], float)
+        values = np.array(
+            [
+                x if isinstance(x, int | float | np.number | np.bool_) else _number(x)
+                for x in values
+            ],
+            float,
+        )
     if values.dtype.kind not in "biufV" or values.ndim != 1:
         raise TypeError(
             f"The column {name!r} holds text or other things without a mean. Leave it out of "
@@ -110,7 +118,11 @@ def read_table(data: Any, means: Any) -> tuple[tuple[Hashable, ...], Table]:
     if not targets:
         raise ValueError("means is empty. Give a target for at least one column.")
     for name, target in targets.items():
-        if isinstance(target, str) or np.ndim(target) or not (is_traced(target) or np.isfinite(_number(target))):
+        if (
+            isinstance(target, str)
+            or np.ndim(target)
+            or not (is_traced(target) or np.isfinite(_number(target)))
+        ):
             numeric(name, columns[name])
             raise ValueError(
                 f"The target for {name!r} must be one finite number, not {target!r}. To leave a "
@@ -127,7 +139,10 @@ def read_table(data: Any, means: Any) -> tuple[tuple[Hashable, ...], Table]:
         values = np.empty((len(rows), len(rows[0])), dtype)
         for out, row, offset in zip(values, rows, offsets, strict=True):
             np.subtract(row, offset, out=out, dtype=float, casting="same_kind")
-    shifted = [(t if is_traced(t) else float(t)) - float(o) for t, o in zip(targets.values(), offsets, strict=True)]
+    shifted = [
+        (t if is_traced(t) else float(t)) - float(o)
+        for t, o in zip(targets.values(), offsets, strict=True)
+    ]
     return tuple(targets), Table(values, _stack(shifted, dtype), offsets.astype(dtype), resolution)  # type: ignore[arg-type]
 
 
@@ -147,7 +162,9 @@ def take_rows(data: Any, rows: Any, rows_by_column: dict[Hashable, Any] | None =
 
         if not isinstance(data, Mapping) and not own:
             return take(data, rows)
-        taken = {name: take(column, own.get(name, rows)) for name, column in columns_of(data).items()}
+        taken = {
+            name: take(column, own.get(name, rows)) for name, column in columns_of(data).items()
+        }
         if isinstance(data, Mapping):
             return taken
         first = taken[0]
@@ -161,5 +178,10 @@ def take_rows(data: Any, rows: Any, rows_by_column: dict[Hashable, Any] | None =
     if _is_frame(data, "polars"):
         return type(data)(labels | {name: data[name].gather(index) for name, index in flat.items()})
     if not _is_frame(data, "pandas"):
-        raise TypeError(f"Cannot rebuild a {type(data).__name__}. Pass a pandas or polars frame, or a dict.")
-    return type(data)(labels | {name: data[name].iloc[index].reset_index(drop=True) for name, index in flat.items()})
+        raise TypeError(
+            f"Cannot rebuild a {type(data).__name__}. Pass a pandas or polars frame, or a dict."
+        )
+    return type(data)(
+        labels
+        | {name: data[name].iloc[index].reset_index(drop=True) for name, index in flat.items()}
+    )

@@ -54,13 +54,18 @@ def tilt_table(
     """`tilt` after its input has been read."""
     num_rows, dtype = table.values.shape[1], table.values.dtype
     base = jnp.ones(num_rows, dtype) if base is None else base.astype(dtype)
-    invalid = ~(jnp.all(base >= 0) & jnp.isfinite(jnp.sum(base) + jnp.sum(table.values) + jnp.sum(table.targets)))
+    invalid = ~(
+        jnp.all(base >= 0)
+        & jnp.isfinite(jnp.sum(base) + jnp.sum(table.values) + jnp.sum(table.targets))
+    )
     base, column_weights, alone_met = base / jnp.sum(base), None, jnp.ones(len(columns), bool)
     extended, extended_base = table, base
     if num_independent:  # the pseudo-rows all sit at the target, so one row stands for them
         column_weights, alone_met = _each_column_alone(table, base, divergence)
         extended = table._replace(values=jnp.hstack([table.values, table.targets[:, None]]))
-        extended_base = jnp.append(base * num_rows, num_independent).astype(dtype) / (num_rows + num_independent)
+        extended_base = jnp.append(base * num_rows, num_independent).astype(dtype) / (
+            num_rows + num_independent
+        )
     solved = solve_table(extended, extended_base, divergence, tolerance, nearest)
 
     weights, met = solved.weights[:num_rows], solved.met & alone_met
@@ -87,7 +92,10 @@ def tilt_table(
         columns,
         divergence,
         status=status,
-        diagnostics={"num_iterations": solved.num_iterations, "largest_miss": jnp.max(solved.misses)},
+        diagnostics={
+            "num_iterations": solved.num_iterations,
+            "largest_miss": jnp.max(solved.misses),
+        },
     )
     low = jnp.min(table.values, axis=1, where=base > 0, initial=jnp.inf)
     high = jnp.max(table.values, axis=1, where=base > 0, initial=-jnp.inf)
@@ -95,7 +103,10 @@ def tilt_table(
 
 
 def _refuse(table: Table, columns: tuple[Hashable, ...], attempt: _Attempt, slack: Any) -> None:
-    targets, low, high, means = (np.asarray(x, float) + table.offsets for x in (table.targets, attempt.low, attempt.high, attempt.means))
+    targets, low, high, means = (
+        np.asarray(x, float) + table.offsets
+        for x in (table.targets, attempt.low, attempt.high, attempt.means)
+    )
     outside = (table.targets + slack < attempt.low) | (table.targets - slack > attempt.high)
     for i in np.flatnonzero(outside & ~attempt.met):
         raise ValueError(
@@ -104,7 +115,8 @@ def _refuse(table: Table, columns: tuple[Hashable, ...], attempt: _Attempt, slac
             "inside it, or pass nearest=True."
         )
     missed = "; ".join(
-        f"{columns[i]!r} reached {means[i]:.6g} for a target of {targets[i]:.6g}" for i in np.flatnonzero(~attempt.met)
+        f"{columns[i]!r} reached {means[i]:.6g} for a target of {targets[i]:.6g}"
+        for i in np.flatnonzero(~attempt.met)
     )
     raise ValueError(
         f"The targets are jointly unreachable: no weights give them all at once ({missed}). They "
@@ -170,12 +182,18 @@ def tilt(
     check_choice("divergence", divergence, DIVERGENCES)
     check_count("num_independent", num_independent, 0)
     if bool(nearest) + (tolerance is not None) + bool(num_independent) > 1:
-        raise ValueError("nearest, tolerance and num_independent each relax the targets. Choose one.")
+        raise ValueError(
+            "nearest, tolerance and num_independent each relax the targets. Choose one."
+        )
     columns, table = read_table(data, means)
     base = read_base_weights(base_weights, table.values.shape[1])
     slack = _read_tolerance(tolerance, columns, table.values.dtype)
-    result, attempt = tilt_table(table, columns, base, divergence, slack, bool(nearest), num_independent)
+    result, attempt = tilt_table(
+        table, columns, base, divergence, slack, bool(nearest), num_independent
+    )
     if not is_traced(result, attempt) and Flag.UNREACHABLE in result.status:
-        _refuse(table, columns, jax.device_get(attempt), 0.0 if slack is None else np.asarray(slack))
+        _refuse(
+            table, columns, jax.device_get(attempt), 0.0 if slack is None else np.asarray(slack)
+        )
     warn_if_unreliable(result)
     return result

@@ -120,7 +120,9 @@ def compare(
         results: An `Evidence` for each model, by name. Batches are compared replicate by replicate.
         prior: Prior model probabilities, by name or in order. By default they are equal.
     """
-    if not isinstance(results, Mapping) or not all(isinstance(r, Evidence) for r in results.values()):
+    if not isinstance(results, Mapping) or not all(
+        isinstance(r, Evidence) for r in results.values()
+    ):
         raise TypeError('compare takes a dict of evidences, such as {"null": a, "full": b}.')
     if len(results) < 2:
         raise ValueError("compare needs the evidences of at least two models.")

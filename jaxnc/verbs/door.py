@@ -45,7 +45,9 @@ def admit(
             raise ValueError("num_chains describes draws, and there are none. Leave it out.")
         key, density, admission = admit_target(key, model)
     elif method.draws == "unused":
-        raise ValueError(f"{name} does its own sampling and would ignore the draws. Leave them out.")
+        raise ValueError(
+            f"{name} does its own sampling and would ignore the draws. Leave them out."
+        )
     else:
         key, density, chains, admission = admit_draws(
             key, model, draws, num_chains, method.uses_scores

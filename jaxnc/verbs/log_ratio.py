@@ -17,12 +17,18 @@ from jaxnc.verbs.door import admit, check_method, conclude, notes_on
 
 
 def _numbered(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
-    return {f"{name}{i}": value for i, each in enumerate((first, second)) for name, value in each.items()}
+    return {
+        f"{name}{i}": value
+        for i, each in enumerate((first, second))
+        for name, value in each.items()
+    }
 
 
 @eqx.filter_jit
 def _difference(first: Evidence, second: Evidence) -> Ratio:
-    parts = [each.diagnostics | {"log_z": each.log_z, "stderr": each.stderr} for each in (first, second)]
+    parts = [
+        each.diagnostics | {"log_z": each.log_z, "stderr": each.stderr} for each in (first, second)
+    ]
     return Ratio(
         first.log_z - second.log_z,
         stderr=jnp.hypot(first.stderr, second.stderr),
@@ -30,7 +36,9 @@ def _difference(first: Evidence, second: Evidence) -> Ratio:
         status=first.status | second.status,
         diagnostics=_numbered(*parts),
         method_names=tuple(
-            a if a == b else f"{a} over {b}" for a in first.method_names for b in second.method_names
+            a if a == b else f"{a} over {b}"
+            for a in first.method_names
+            for b in second.method_names
         ),
         method_index=first.method_index * len(second.method_names) + second.method_index,
     )
@@ -72,9 +80,19 @@ def log_ratio(
     with surface_host_errors():
         keys, densities, chains, admissions = zip(
             *(
-                admit(key, target, draws, 1 if draws is None and other is not None else num_chains, method)
+                admit(
+                    key,
+                    target,
+                    draws,
+                    1 if draws is None and other is not None else num_chains,
+                    method,
+                )
                 for key, target, draws, other in zip(
-                    jax.random.split(key), (target0, target1), (draws0, draws1), (draws1, draws0), strict=True
+                    jax.random.split(key),
+                    (target0, target1),
+                    (draws0, draws1),
+                    (draws1, draws0),
+                    strict=True,
                 )
             ),
             strict=True,

@@ -50,7 +50,11 @@ def _sharded(static: tuple[Any, tuple], mesh: Mesh) -> Any:
     if mesh.size == 1:
         return jax.jit(on_device)
     whole, split = PartitionSpec(), PartitionSpec("replicates")
-    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False))
+    return jax.jit(
+        jax.shard_map(
+            on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+        )
+    )
 
 
 def _device_limits() -> tuple[int, int]:
@@ -70,13 +74,24 @@ def bytes_per_replicate(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree])
 class Batches:
     """`fn` compiled for batches of replicates. `size` counts those on all devices together."""
 
-    def __init__(self, key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree], num: int, batch_size: int | None) -> None:
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        fn: Callable[[PRNGKeyArray], PyTree],
+        num: int,
+        batch_size: int | None,
+    ) -> None:
         leaves, structure = jax.tree.flatten(Function(fn))
         static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: min(num, batch_size or num)]
+        devices = (
+            jax.devices()
+            if jax.process_count() > 1
+            else jax.devices()[: min(num, batch_size or num)]
+        )
         self._mesh = Mesh(np.array(devices), ("replicates",))
         self._shared = jax.device_put(
-            ([leaf for leaf in leaves if eqx.is_array(leaf)], key), NamedSharding(self._mesh, PartitionSpec())
+            ([leaf for leaf in leaves if eqx.is_array(leaf)], key),
+            NamedSharding(self._mesh, PartitionSpec()),
         )
         self._function = _sharded(static, self._mesh)
         limit, most = _device_limits()
@@ -110,7 +125,11 @@ class Batches:
 
 
 def replicate(
-    key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree], num: int, *, batch_size: int | None = None
+    key: PRNGKeyArray,
+    fn: Callable[[PRNGKeyArray], PyTree],
+    num: int,
+    *,
+    batch_size: int | None = None,
 ) -> PyTree:
     """Stack `fn(jax.random.fold_in(key, i))` for i below `num`.
 
@@ -137,7 +156,9 @@ def replicate(
         raise ValueError(f"num is {num:,}, and the limit is {MAX_REPLICATES:,}.")
     if is_traced(key, jax.tree.leaves(Function(fn)), jax.lax.optimization_barrier(0)):
         one = functools.partial(_arrays_of, Function(fn), key)
-        return jax.lax.map(one, jnp.arange(num, dtype=jnp.uint32), batch_size=min(num, batch_size or 8))
+        return jax.lax.map(
+            one, jnp.arange(num, dtype=jnp.uint32), batch_size=min(num, batch_size or 8)
+        )
     with surface_host_errors():
         batches, stacked = Batches(key, fn, num, batch_size), None
         with progress_bar(num, "replicates") as advance:
@@ -145,7 +166,9 @@ def replicate(
                 batch = batches.run(start, num)
                 if stacked is None:
                     stacked = jax.tree.map(lambda x: np.empty((num, *x.shape[1:]), x.dtype), batch)
-                for whole, part in zip(jax.tree.leaves(stacked), jax.tree.leaves(batch), strict=True):
+                for whole, part in zip(
+                    jax.tree.leaves(stacked), jax.tree.leaves(batch), strict=True
+                ):
                     whole[start : start + len(part)] = part
                 advance(min(batches.size, num - start))
     return jax.tree.map(jnp.asarray, stacked)

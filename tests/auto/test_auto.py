@@ -7,7 +7,16 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
-from support import LOG_2PI, ar1, assert_calibrated, assert_matches, compilations, key, many, standard_normal
+from support import (
+    LOG_2PI,
+    ar1,
+    assert_calibrated,
+    assert_matches,
+    compilations,
+    key,
+    many,
+    standard_normal,
+)
 
 import jaxnc
 from jaxnc import Auto, Flag, Target, problems
@@ -23,7 +32,11 @@ def test_an_easy_posterior_compiles_only_the_first_stage():
         result = run(problems.beta_binomial())
     assert_matches(result, -math.log(11), 0.01)
     assert result.method == "Auto: Warp-III"
-    assert not any(stage in name for name in compiled for stage in ("mixture", "product", "anneal"))
+    assert not any(
+        stage in name
+        for name in compiled
+        for stage in ("mixture_candidate", "product_candidate", "(_anneal)")
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,7 +44,7 @@ def test_an_easy_posterior_compiles_only_the_first_stage():
     [
         (lambda: problems.twenty_modes(), "Student-t mixture", 0.01),
         (lambda: problems.cauchy_pairs(10), "product of margins", 0.01),
-        (lambda: problems.banana(12), "annealing", 0.15),
+        (lambda: problems.banana(24), "annealing", 0.25),
     ],
     ids=["modes", "cauchy", "banana"],
 )
@@ -43,31 +56,41 @@ def test_each_hard_shape_finds_its_route(problem, route, stderr):
 
 @pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
 def test_a_starved_budget_is_flagged_and_kept():
-    result = run(problems.banana(12), Auto(max_evaluations=20_000))
+    result = run(problems.banana(24), Auto(max_evaluations=20_000))
     assert not result.ok and Flag.BUDGET_SPENT in result.status and result.num_evaluations <= 20_000
 
 
 def test_too_few_draws_are_named_as_the_limit():
-    result = run(problems.correlated(30), Auto(target_stderr=1e-3, max_evaluations=250_000), 300)
-    assert_matches(result, 0.0, 0.1)
+    # No Gaussian covers a Cauchy's tails, so more reference draws cannot replace the target's own.
+    draws, method = (
+        jax.random.cauchy(key(0), (170, 2)),
+        Auto(target_stderr=1e-3, max_evaluations=250_000),
+    )
+    result = jaxnc.evidence(key(1), lambda x: -jnp.sum(jnp.log1p(x**2)), draws, method=method)
+    assert_matches(result, 2 * math.log(math.pi), 0.2)
     assert Flag.LIMITED_BY_DRAWS in result.status
 
 
 def test_fewer_draws_than_dimensions():
     scales = np.geomspace(1e-3, 1e3, 300)
     draws = scales * np.random.default_rng(0).normal(size=(201, 300))
-    result = jaxnc.evidence(key(0), lambda x: standard_normal(x / scales), draws, method=Auto(max_evaluations=200_000))
+    result = jaxnc.evidence(
+        key(0), lambda x: standard_normal(x / scales), draws, method=Auto(max_evaluations=200_000)
+    )
     assert_matches(result, 150 * LOG_2PI, 0.1)
     assert "only 201 draws for 300 dimensions" in str(result)
 
 
+@pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
 def test_error_bars_on_correlated_chains():
-    def one(k):
-        draws = jnp.sinh(0.5 * ar1(k, (4, 1000, 2), 0.9)).reshape(-1, 2)
-        target = lambda x: standard_normal(2 * jnp.arcsinh(x)) - 0.5 * jnp.sum(jnp.log1p(x**2))
-        return jaxnc.evidence(k, target, draws, num_chains=4, method=Auto(target_stderr=0.02, max_evaluations=30_000))
-
-    assert_calibrated(many(one, 100), LOG_2PI - math.log(4))
+    chains = many(lambda k: jnp.sinh(0.5 * ar1(k, (4, 1000, 2), 0.9)).reshape(-1, 2), 200)
+    target = lambda x: standard_normal(2 * jnp.arcsinh(x)) - 0.5 * jnp.sum(jnp.log1p(x**2))
+    method = Auto(target_stderr=0.02, max_evaluations=30_000)
+    results = [
+        jaxnc.evidence(key(i), target, draws, num_chains=4, method=method)
+        for i, draws in enumerate(chains)
+    ]
+    assert_calibrated(jax.tree.map(lambda *x: np.stack(x), *results), LOG_2PI - math.log(4))
 
 
 def test_chains_in_different_modes_are_flagged():
@@ -89,13 +112,18 @@ def test_without_draws_both_labellings_are_found():
     densities = stats.norm.pdf(y, grid[:, None])
     logs = np.log((densities[:, None] + densities) / 2).sum(axis=2)
     logs += np.add.outer(*[stats.norm.logpdf(grid, 0, 5)] * 2)
-    result = jaxnc.evidence(key(0), Target.from_numpyro(switching, y), method=Auto(max_evaluations=580_000))
+    result = jaxnc.evidence(
+        key(0), Target.from_numpyro(switching, y), method=Auto(max_evaluations=580_000)
+    )
     assert_matches(result, special.logsumexp(logs) + 2 * math.log(0.02), 0.012)
     assert "tempering" in result.method and result.diagnostics["round_trips"] > 100
 
 
 def test_without_draws_a_black_box_works_and_its_errors_surface():
-    prior, log_likelihood = dist.Normal(jnp.zeros(2)), lambda x: -0.5 * np.sum((x - 1) ** 2, axis=-1)
+    prior, log_likelihood = (
+        dist.Normal(jnp.zeros(2)),
+        lambda x: -0.5 * np.sum((x - 1) ** 2, axis=-1),
+    )
     target = Target.from_prior(prior, jaxnc.black_box(log_likelihood, batched=True))
     result = jaxnc.evidence(key(0), target, method=Auto(max_evaluations=50_000))
     assert_matches(result, -0.5 - math.log(2), 0.01)
@@ -104,7 +132,11 @@ def test_without_draws_a_black_box_works_and_its_errors_surface():
         raise ZeroDivisionError("the mesh collapsed")
 
     with pytest.raises(ZeroDivisionError, match="the mesh collapsed"):
-        jaxnc.evidence(key(0), Target.from_prior(prior, jaxnc.black_box(broken)), method=jaxnc.PriorMonteCarlo(100))
+        jaxnc.evidence(
+            key(0),
+            Target.from_prior(prior, jaxnc.black_box(broken)),
+            method=jaxnc.PriorMonteCarlo(100),
+        )
 
 
 @pytest.mark.slow

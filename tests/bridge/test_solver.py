@@ -28,10 +28,14 @@ def test_the_root_is_the_fixed_point_of_meng_and_wong(mu, shift):
 
     def excess(root):
         above = special.log_expit(reference - root + np.log(3 / 7))
-        return special.logsumexp(above) - special.logsumexp(special.log_expit(root - np.log(3 / 7) - target))
+        return special.logsumexp(above) - special.logsumexp(
+            special.log_expit(root - np.log(3 / 7) - target)
+        )
 
     root, converged = jax.jit(solve_bridge)(target + shift, reference + shift)
-    assert converged and root - shift == pytest.approx(optimize.brentq(excess, -5000, 5000), abs=1e-7)
+    assert converged and root - shift == pytest.approx(
+        optimize.brentq(excess, -5000, 5000), abs=1e-7
+    )
 
 
 @pytest.mark.parametrize("bridge", ["optimal", "geometric", "importance"])
@@ -46,7 +50,9 @@ def test_variances_match_equations_7_and_4(bridge):
     assert np.var(results.log_ratio) == pytest.approx(expected, rel=0.15)
     if bridge == "optimal":
         assert_calibrated(results, 0.0)
-        assert np.mean(results.diagnostics["subset_stderr"] ** 2) == pytest.approx(expected, rel=0.15)
+        assert np.mean(results.diagnostics["subset_stderr"] ** 2) == pytest.approx(
+            expected, rel=0.15
+        )
 
 
 def test_correlated_chains_widen_the_error_bar():
@@ -61,12 +67,16 @@ def test_correlated_chains_widen_the_error_bar():
 
 def test_almost_no_overlap_is_never_trusted():
     for mu in (7.0, 12.0, 200.0):
-        assert not np.any(many(lambda k, mu=mu: bridge_estimate(*gaussian_ratios(k, mu, 500, 500)), 100).ok)
+        assert not np.any(
+            many(lambda k, mu=mu: bridge_estimate(*gaussian_ratios(k, mu, 500, 500)), 100).ok
+        )
 
 
 def test_zero_density_is_legal_and_nan_is_not():
     reference = jnp.where(jnp.arange(1000) % 4 == 0, 2.0, -jnp.inf)
-    assert bridge_estimate(jnp.full(1000, 2.0), reference).log_ratio == pytest.approx(2 + np.log(0.25))
+    assert bridge_estimate(jnp.full(1000, 2.0), reference).log_ratio == pytest.approx(
+        2 + np.log(0.25)
+    )
     with pytest.raises(ValueError, match="NaN"):
         bridge_estimate(jnp.full(1000, 2.0), reference.at[0].set(jnp.nan))
     with pytest.warns(jaxnc.ReliabilityWarning, match="NOT_CONVERGED"):
@@ -74,6 +84,9 @@ def test_zero_density_is_legal_and_nan_is_not():
 
 
 def test_divergences_of_two_gaussians():
-    found, overlap = jax.jit(divergences)(*gaussian_ratios(key(0), 2.0, 20_000, 60_000)), 2 * stats.norm.cdf(-1)
+    found, overlap = (
+        jax.jit(divergences)(*gaussian_ratios(key(0), 2.0, 20_000, 60_000)),
+        2 * stats.norm.cdf(-1),
+    )
     exact = overlap, 2 - 2 * overlap, np.sqrt(1 - np.exp(-0.5)), 1 - harmonic_overlap(2.0, 0.25)
     np.testing.assert_allclose(found, exact, atol=0.01)

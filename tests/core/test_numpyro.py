@@ -28,7 +28,9 @@ def fixed_supports():
     numpyro.sample("interval", dist.Uniform(-2.0, 5.0))
     numpyro.sample("simplex", dist.Dirichlet(jnp.array([2.0, 3.0, 4.0])))
     ordered = dist.transforms.OrderedTransform()
-    numpyro.sample("ordered", dist.TransformedDistribution(dist.Normal(jnp.zeros(3)).to_event(1), ordered))
+    numpyro.sample(
+        "ordered", dist.TransformedDistribution(dist.Normal(jnp.zeros(3)).to_event(1), ordered)
+    )
     numpyro.sample("zero_sum", dist.ZeroSumNormal(1.0, (3,)))
 
 
@@ -58,13 +60,17 @@ def test_draws_constrained_with_a_stale_bound_are_flagged():
     draws = prior_draws(dependent_support)
     draws["below"] = draws["below"] / draws["top"][:, None] * draws["top"].min()
     with pytest.warns(jaxnc.ReliabilityWarning):
-        result = jaxnc.evidence(key(1), Target.from_numpyro(dependent_support), draws, method=METHOD)
+        result = jaxnc.evidence(
+            key(1), Target.from_numpyro(dependent_support), draws, method=METHOD
+        )
     assert Flag.DRAWS_MISMATCH in result.status
 
 
 def test_simplex_draws_saved_to_six_digits_are_accepted():
     draws = jax.tree.map(lambda x: np.round(np.asarray(x), 6), prior_draws(fixed_supports))
-    assert_matches(jaxnc.evidence(key(1), Target.from_numpyro(fixed_supports), draws, method=METHOD), 0.0, 0.03)
+    assert_matches(
+        jaxnc.evidence(key(1), Target.from_numpyro(fixed_supports), draws, method=METHOD), 0.0, 0.03
+    )
 
 
 def test_draws_on_a_bound():
@@ -113,7 +119,14 @@ def test_mcmc_and_arviz_bring_their_chains_and_improper_priors_are_reported():
     import arviz
 
     problem = problems.sleep("none")
-    mcmc = MCMC(NUTS(problem.facts["model"]), num_warmup=300, num_samples=1000, num_chains=2, chain_method="vectorized", progress_bar=False)
+    mcmc = MCMC(
+        NUTS(problem.facts["model"]),
+        num_warmup=300,
+        num_samples=1000,
+        num_chains=2,
+        chain_method="vectorized",
+        progress_bar=False,
+    )
     mcmc.run(key(0), *problem.facts["args"])
     result = jaxnc.evidence(key(1), problem.target, mcmc, method=METHOD)
     assert_matches(result, -20.809266, 0.01)
@@ -132,7 +145,11 @@ def normal_mean(y, scale):
 def test_new_data_of_the_same_shape_compile_nothing():
     def run(y, scale):
         precision = 1 + len(y) / scale**2
-        draws = {"mean": np.random.default_rng(0).normal(y.sum() / scale**2 / precision, precision**-0.5, 1000)}
+        draws = {
+            "mean": np.random.default_rng(0).normal(
+                y.sum() / scale**2 / precision, precision**-0.5, 1000
+            )
+        }
         result = jaxnc.evidence(run_key, Target.from_numpyro(normal_mean, y, scale=scale), draws)
         return result, stats.multivariate_normal.logpdf(y, cov=1 + scale**2 * np.eye(len(y)))
 
@@ -166,9 +183,15 @@ def test_models_without_an_evidence_are_refused():
         with numpyro.plate("rows", 10, subsample_size=3):
             numpyro.sample("x", dist.Normal())
 
-    circular = numpyro.handlers.reparam(lambda: numpyro.sample("angle", dist.VonMises(0.0, 1.0)), {"angle": CircularReparam()})
+    circular = numpyro.handlers.reparam(
+        lambda: numpyro.sample("angle", dist.VonMises(0.0, 1.0)), {"angle": CircularReparam()}
+    )
     counts = lambda: numpyro.sample("count", dist.Poisson(2.0))
-    for model, message in ((subsampled, "subsampled"), (circular, "CircularReparam"), (counts, "'count' has no finite")):
+    for model, message in (
+        (subsampled, "subsampled"),
+        (circular, "CircularReparam"),
+        (counts, "'count' has no finite"),
+    ):
         with pytest.raises(ValueError, match=message):
             Target.from_numpyro(model)
 

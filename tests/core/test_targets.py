@@ -10,7 +10,16 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.distributions import constraints
 from scipy import stats
-from support import LOG_2PI, ar1, assert_matches, compilations, key, log_gamma, log_gamma_draws, standard_normal
+from support import (
+    LOG_2PI,
+    ar1,
+    assert_matches,
+    compilations,
+    key,
+    log_gamma,
+    log_gamma_draws,
+    standard_normal,
+)
 
 import jaxnc
 from jaxnc import Flag, Target
@@ -34,13 +43,25 @@ def test_importing_changes_no_setting_and_starts_no_backend():
 
 def test_pytree_points_with_supports_and_with_priors():
     rng = np.random.default_rng(1)
-    draws = {"rate": rng.gamma(3, size=2000), "rest": (NORMALS, rng.beta(2, 2, 2000)), "extra": NORMALS}
+    draws = {
+        "rate": rng.gamma(3, size=2000),
+        "rest": (NORMALS, rng.beta(2, 2, 2000)),
+        "extra": NORMALS,
+    }
     support = {"rate": constraints.positive, "rest": (constraints.real, constraints.unit_interval)}
     shared = lambda p: 2 * jnp.log(p["rate"]) + jnp.log(p["rest"][1] * (1 - p["rest"][1]))
-    target = Target(lambda p: shared(p) - p["rate"] + standard_normal(p["rest"][0]), support=support)
-    assert_matches(jaxnc.evidence(key(0), target, draws, method=METHOD), LOG_2PI + math.log(2 / 6), 0.02)
+    target = Target(
+        lambda p: shared(p) - p["rate"] + standard_normal(p["rest"][0]), support=support
+    )
+    assert_matches(
+        jaxnc.evidence(key(0), target, draws, method=METHOD), LOG_2PI + math.log(2 / 6), 0.02
+    )
     prior = {"rate": dist.Exponential(), "rest": (dist.Normal(jnp.zeros(2)), dist.Uniform())}
-    assert_matches(jaxnc.evidence(key(0), Target.from_prior(prior, shared), draws, method=METHOD), math.log(2 / 6), 0.02)
+    assert_matches(
+        jaxnc.evidence(key(0), Target.from_prior(prior, shared), draws, method=METHOD),
+        math.log(2 / 6),
+        0.02,
+    )
 
 
 def scaled(scale, x):
@@ -49,7 +70,9 @@ def scaled(scale, x):
 
 def test_bound_data_compile_once():
     run_key = key(0)
-    run = lambda s: jaxnc.evidence(run_key, functools.partial(scaled, np.array(s)), NORMALS * s, method=METHOD)
+    run = lambda s: jaxnc.evidence(
+        run_key, functools.partial(scaled, np.array(s)), NORMALS * s, method=METHOD
+    )
     run([1.0, 2.0])
     with compilations() as compiled:
         result = run([3.0, 5.0])
@@ -85,7 +108,9 @@ def test_nan_densities_are_counted():
     with pytest.raises(ValueError, match="log density is not finite"):
         jaxnc.evidence(key(0), holed, NORMALS, method=METHOD)
     with pytest.warns(jaxnc.ReliabilityWarning, match="NAN_DENSITY"):
-        result = jaxnc.evidence(key(0), holed, np.abs(NORMALS) * [1, 0] + NORMALS * [0, 1], method=METHOD)
+        result = jaxnc.evidence(
+            key(0), holed, np.abs(NORMALS) * [1, 0] + NORMALS * [0, 1], method=METHOD
+        )
     assert result.diagnostics["num_nan"] > 100
 
 
@@ -100,8 +125,13 @@ def test_under_vmap_bad_input_spoils_only_its_own_replicate():
 
 def test_rounding_in_float32_is_reported():
     with pytest.warns(jaxnc.ReliabilityWarning, match="ROUNDING"):
-        result = jaxnc.evidence(key(0), lambda x: standard_normal(x) - 1e6, NORMALS.astype("float32"), method=METHOD)
-    assert result.log_z.dtype == jnp.float32 and abs(float(result.log_z) + 1e6 - LOG_2PI) < 2 * result.stderr
+        result = jaxnc.evidence(
+            key(0), lambda x: standard_normal(x) - 1e6, NORMALS.astype("float32"), method=METHOD
+        )
+    assert (
+        result.log_z.dtype == jnp.float32
+        and abs(float(result.log_z) + 1e6 - LOG_2PI) < 2 * result.stderr
+    )
 
 
 @pytest.mark.parametrize(
@@ -109,15 +139,43 @@ def test_rounding_in_float32_is_reported():
     [
         (lambda: jaxnc.evidence(0, standard_normal, NORMALS), TypeError, "random key"),
         (lambda: jaxnc.evidence(key(0), lambda x: -(x**2), NORMALS), ValueError, "one number"),
-        (lambda: jaxnc.evidence(key(0), lambda x: np.sum(np.asarray(x)), NORMALS), TypeError, "black_box"),
+        (
+            lambda: jaxnc.evidence(key(0), lambda x: np.sum(np.asarray(x)), NORMALS),
+            TypeError,
+            "black_box",
+        ),
         (lambda: jaxnc.evidence(key(0), standard_normal), ValueError, "init="),
         (lambda: jaxnc.evidence(key(0), standard_normal, method=METHOD), ValueError, "needs draws"),
-        (lambda: jaxnc.evidence(key(0), standard_normal, NORMALS, num_chains=3), ValueError, "3 chains"),
-        (lambda: jaxnc.evidence(key(0), standard_normal, NORMALS, method="warp"), TypeError, "method object"),
-        (lambda: jaxnc.evidence(key(0), standard_normal, NORMALS, method=jaxnc.WarpU), TypeError, r"WarpU\(\)"),
-        (lambda: jaxnc.evidence(key(0), standard_normal, NORMALS, method=jaxnc.Multicanonical()), ValueError, "ignore"),
-        (lambda: jaxnc.evidence(key(0), Target(standard_normal, init=jnp.zeros(2, int))), ValueError, "integers"),
-        (lambda: jaxnc.evidence(key(0), Target(jnp.log, init=0.0)), ValueError, "not finite at init"),
+        (
+            lambda: jaxnc.evidence(key(0), standard_normal, NORMALS, num_chains=3),
+            ValueError,
+            "3 chains",
+        ),
+        (
+            lambda: jaxnc.evidence(key(0), standard_normal, NORMALS, method="warp"),
+            TypeError,
+            "method object",
+        ),
+        (
+            lambda: jaxnc.evidence(key(0), standard_normal, NORMALS, method=jaxnc.WarpU),
+            TypeError,
+            r"WarpU\(\)",
+        ),
+        (
+            lambda: jaxnc.evidence(key(0), standard_normal, NORMALS, method=jaxnc.Multicanonical()),
+            ValueError,
+            "ignore",
+        ),
+        (
+            lambda: jaxnc.evidence(key(0), Target(standard_normal, init=jnp.zeros(2, int))),
+            ValueError,
+            "integers",
+        ),
+        (
+            lambda: jaxnc.evidence(key(0), Target(jnp.log, init=0.0)),
+            ValueError,
+            "not finite at init",
+        ),
         (lambda: Target(standard_normal, support=(0, 1)), TypeError, "NumPyro constraints"),
         (lambda: Target.from_prior(standard_normal, standard_normal), TypeError, "distribution"),
         (lambda: jaxnc.WarpU(num_components=0), ValueError, "at least 1"),
@@ -142,4 +200,6 @@ def test_pareto_shape():
 
 
 def test_chunks_do_not_change_the_result():
-    np.testing.assert_array_equal(map_in_chunks(lambda x: 2 * x, jnp.arange(23), 5), 2 * np.arange(23))
+    np.testing.assert_array_equal(
+        map_in_chunks(lambda x: 2 * x, jnp.arange(23), 5), 2 * np.arange(23)
+    )

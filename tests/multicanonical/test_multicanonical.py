@@ -23,7 +23,12 @@ def bump(centre, precision, floor, offset, x):
 def bump_target(*values):
     centre, precision, floor, offset = values
     mean, variance = centre * precision / (1 + precision), 1 / (1 + precision)
-    exact = offset + 0.5 * math.log(variance) - centre * mean / 2 + stats.norm.logsf(floor, mean, variance**0.5)
+    exact = (
+        offset
+        + 0.5 * math.log(variance)
+        - centre * mean / 2
+        + stats.norm.logsf(floor, mean, variance**0.5)
+    )
     return Target.from_prior(dist.Normal(jnp.zeros(1)), Partial(bump, *values)), exact
 
 
@@ -35,7 +40,9 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("method", [SMALL, AnnealedImportance(max_evaluations=400_000)], ids=["MMC", "AIS"])
+@pytest.mark.parametrize(
+    "method", [SMALL, AnnealedImportance(max_evaluations=400_000)], ids=["MMC", "AIS"]
+)
 def test_awkward_likelihoods(method):
     for values in AWKWARD.values():
         target, exact = bump_target(*values)
@@ -63,15 +70,29 @@ def test_error_bars():
     assert_calibrated(many(lambda k: jaxnc.evidence(k, target, method=method), 100), exact)
 
 
+@pytest.mark.slow
 def test_a_hundred_dimensions_with_crank_nicolson():
     problem = problems.elliptic_pde(1e-3, size=4, linearised=True)
-    assert_matches(jaxnc.evidence(key(0), problem.target, method=Multicanonical(max_evaluations=100_000)), problem.log_z, 0.15)
+    assert_matches(
+        jaxnc.evidence(key(0), problem.target, method=Multicanonical(max_evaluations=100_000)),
+        problem.log_z,
+        0.15,
+    )
 
 
 def test_the_ising_density_of_states_with_its_empty_levels():
     problem, half = problems.ising(4), [2, 0, 32, 64, 424, 1728, 6688, 13568]
-    exact, method = np.array([*half, 20524, *half[::-1]]) / 2**16, Multicanonical(move=problem.move, max_evaluations=10**6)
-    found = statistic_density(key(0), problem.facts["prior"], problem.facts["energy"], bins=np.arange(-34, 35, 4), method=method)
+    exact, method = (
+        np.array([*half, 20524, *half[::-1]]) / 2**16,
+        Multicanonical(move=problem.move, max_evaluations=10**6),
+    )
+    found = statistic_density(
+        key(0),
+        problem.facts["prior"],
+        problem.facts["energy"],
+        bins=np.arange(-34, 35, 4),
+        method=method,
+    )
     assert found.ok and np.all(found.log_probabilities[exact == 0] == -np.inf)
     errors = np.abs(found.log_probabilities[exact > 0] - np.log(exact[exact > 0]))
     assert np.all(errors < 4.5 * found.stderr[exact > 0]) and errors.max() < 0.2
@@ -79,28 +100,45 @@ def test_the_ising_density_of_states_with_its_empty_levels():
 
 def test_a_tail_with_its_range_found_automatically():
     facts = problems.chi_square(4).facts
-    found = statistic_density(key(0), facts["prior"], facts["statistic"], bins=20, smallest_probability=1e-9, method=SMALL)
+    found = statistic_density(
+        key(0), facts["prior"], facts["statistic"], bins=20, smallest_probability=1e-9, method=SMALL
+    )
     exact = stats.chi2.logsf(found.edges, 4)
     assert found.ok and exact[-1] < math.log(1e-8)
     assert np.all(np.abs(found.log_survival - exact) < 4.5 * found.log_survival_stderr + 1e-3)
-    assert np.all(np.abs(found.log_probabilities - facts["log_probabilities"](found.edges)) < 4.5 * found.stderr)
+    assert np.all(
+        np.abs(found.log_probabilities - facts["log_probabilities"](found.edges))
+        < 4.5 * found.stderr
+    )
 
 
 def test_the_papers_update_and_a_range_that_is_never_reached():
     method, prior = Multicanonical(max_evaluations=200_000, update="last"), dist.Normal()
-    run = lambda top: statistic_density(key(0), prior, jnp.abs, bins=np.linspace(0, top, 25), start="flat", method=method)
+    run = lambda top: statistic_density(
+        key(0), prior, jnp.abs, bins=np.linspace(0, top, 25), start="flat", method=method
+    )
     found = run(6.0)
-    assert abs(found.log_survival[-2] - math.log(2 * stats.norm.sf(5.75))) < 4.5 * found.log_survival_stderr[-2] < 0.9
+    assert (
+        abs(found.log_survival[-2] - math.log(2 * stats.norm.sf(5.75)))
+        < 4.5 * found.log_survival_stderr[-2]
+        < 0.9
+    )
     with pytest.warns(jaxnc.ReliabilityWarning, match="RANGE_NOT_COVERED"):
         run(60.0)
 
 
 def test_plain_monte_carlo_knows_when_it_fails():
     with pytest.warns(jaxnc.ReliabilityWarning, match="HEAVY_TAILS"):
-        jaxnc.evidence(key(0), bump_target(*AWKWARD["far in the prior's tail"])[0], method=jaxnc.PriorMonteCarlo(10_000))
+        jaxnc.evidence(
+            key(0),
+            bump_target(*AWKWARD["far in the prior's tail"])[0],
+            method=jaxnc.PriorMonteCarlo(10_000),
+        )
 
 
-@pytest.mark.parametrize("method", [Multicanonical(), AnnealedImportance(), jaxnc.PriorMonteCarlo()])
+@pytest.mark.parametrize(
+    "method", [Multicanonical(), AnnealedImportance(), jaxnc.PriorMonteCarlo()]
+)
 def test_a_target_without_a_prior_is_told_what_to_pass(method):
     with pytest.raises(ValueError, match=r"Target\.from_prior"):
         jaxnc.evidence(key(0), Target(standard_normal, init=jnp.zeros(2)), method=method)
@@ -108,8 +146,12 @@ def test_a_target_without_a_prior_is_told_what_to_pass(method):
 
 def test_a_black_box_is_called_once_for_each_counted_evaluation():
     calls = []
-    simulator = jaxnc.black_box(lambda x: calls.append(1) or -0.5 * ((x[0] - 1) ** 2 + math.log(2 * math.pi)))
+    simulator = jaxnc.black_box(
+        lambda x: calls.append(1) or -0.5 * ((x[0] - 1) ** 2 + math.log(2 * math.pi))
+    )
     target = Target.from_prior(dist.Normal(jnp.zeros(1)), simulator)
-    result = jax.block_until_ready(jaxnc.evidence(key(0), target, method=Multicanonical(max_evaluations=20_000, max_bins=32)))
+    result = jax.block_until_ready(
+        jaxnc.evidence(key(0), target, method=Multicanonical(max_evaluations=20_000, max_bins=32))
+    )
     assert_matches(result, stats.norm.logpdf(1, scale=2**0.5), 0.05)
     assert len(calls) == result.num_evaluations <= 20_000

@@ -49,9 +49,14 @@ def test_samplers_and_constants_match_their_densities(make):
     distances = np.abs(draws[1:] - draws[0]).max(axis=1)
     radius = np.quantile(distances, 0.04) / 2
     inside = draws[0] + np.random.default_rng(0).uniform(-radius, radius, (20_000, draws.shape[1]))
-    masses = np.exp(jax.jit(jax.vmap(problem.target.log_density))(inside) - problem.log_z) * (2 * radius) ** draws.shape[1]
+    masses = (
+        np.exp(jax.jit(jax.vmap(problem.target.log_density))(inside) - problem.log_z)
+        * (2 * radius) ** draws.shape[1]
+    )
     share = np.mean(distances < radius)
-    assert abs(masses.mean() - share) < 4.5 * np.hypot(np.sqrt(share / len(distances)), masses.std() / 20_000**0.5)
+    assert abs(masses.mean() - share) < 4.5 * np.hypot(
+        np.sqrt(share / len(distances)), masses.std() / 20_000**0.5
+    )
 
 
 def test_the_elliptic_solver_converges_at_second_order():
@@ -63,7 +68,9 @@ def test_the_elliptic_solver_converges_at_second_order():
     @jax.jit
     def error(centres):
         grid = jnp.meshgrid(centres, centres, indexing="ij")
-        return jnp.abs(problems.solve_elliptic(conductivity(*grid), source(*grid)) - exact(*grid)).max()
+        return jnp.abs(
+            problems.solve_elliptic(conductivity(*grid), source(*grid)) - exact(*grid)
+        ).max()
 
     coarse, fine = (error((np.arange(size) + 0.5) / size) for size in (10, 20))
     assert fine < 0.004 and coarse / fine == pytest.approx(4, rel=0.15)

@@ -29,44 +29,79 @@ def test_the_default_sampler_finds_twenty_modes_from_a_corner():
     rates = found["neighbour_acceptance"][: found["num_rungs"] - 1]
     assert np.ptp(rates) < 0.2 and found["barrier"] == pytest.approx(np.sum(1 - rates))
     assert 2 * found["barrier"] < found["num_rungs"] < 2 * found["barrier"] + 7
-    assert_matches(jaxnc.evidence(key(1), TWENTY.target, samples, method=jaxnc.WarpII(num_reference=200_000)), 0.0, 0.03)
+    assert_matches(
+        jaxnc.evidence(key(1), TWENTY.target, samples, method=jaxnc.WarpII(num_reference=200_000)),
+        0.0,
+        0.03,
+    )
 
 
 def test_the_warp_u_sampler_with_a_given_mixture():
-    samples = jaxnc.sample(key(0), TWENTY.target, num_draws=8000, method=jaxnc.WarpUSampler(mixture=TWENTY.facts["mixture"]))
+    samples = jaxnc.sample(
+        key(0),
+        TWENTY.target,
+        num_draws=8000,
+        method=jaxnc.WarpUSampler(mixture=TWENTY.facts["mixture"]),
+    )
     assert samples.ok and weight_errors(samples).max() < 0.012
-    assert len(np.unique(samples.draws[:, 0].round(9))) > 5000  # the local move makes it irreducible
+    assert (
+        len(np.unique(samples.draws[:, 0].round(9))) > 5000
+    )  # the local move makes it irreducible
 
 
 def test_one_temperature_is_metropolis_and_a_swap_evaluates_nothing():
     target = Target(standard_normal, init=jnp.zeros(1))
     fixed = {"num_warmup": 0, "num_chains": 2}
-    alone = jaxnc.sample(key(0), target, num_draws=12_800, method=ParallelTempering(temperatures=[1], covariances=[4.0], **fixed))
-    assert alone.diagnostics["move_acceptance"][0] == pytest.approx(0.5, abs=0.02)  # 2/π·arctan(2/2)
-    method = ParallelTempering(temperatures=[1, 3, 9], covariances=[4.0, 12, 36], swaps="II", record_swaps=True, **fixed)
+    alone = jaxnc.sample(
+        key(0),
+        target,
+        num_draws=12_800,
+        method=ParallelTempering(temperatures=[1], covariances=[4.0], **fixed),
+    )
+    assert alone.diagnostics["move_acceptance"][0] == pytest.approx(
+        0.5, abs=0.02
+    )  # 2/π·arctan(2/2)
+    method = ParallelTempering(
+        temperatures=[1, 3, 9], covariances=[4.0, 12, 36], swaps="II", record_swaps=True, **fixed
+    )
     ladder = jaxnc.sample(key(0), target, num_draws=12_800, method=method)
     assert (alone.num_evaluations, ladder.num_evaluations) == (12_800 + 2 + 1, 3 * 12_802 + 1)
     history = np.asarray(ladder.diagnostics["swap_history"])
-    assert history.shape == (6400, 3, 2) and np.all(np.sort(history, axis=1) == np.arange(3)[:, None])
+    assert history.shape == (6400, 3, 2) and np.all(
+        np.sort(history, axis=1) == np.arange(3)[:, None]
+    )
     # The hot rungs are three times as wide, so pooling them would show.
     assert np.var(ladder.draws) == pytest.approx(1, abs=0.1) and ladder.diagnostics["r_hat"] < 1.01
 
 
 def test_a_run_continues_from_its_state_with_a_frozen_ladder():
     problem, settings = problems.beta_binomial(), {"population": 64, "jumps": False, "num_rungs": 3}
-    first = jaxnc.sample(key(0), problem.target, num_draws=4000, method=ParallelTempering(**settings))
-    second = jaxnc.sample(key(1), problem.target, num_draws=4000, method=ParallelTempering(state=first.state, **settings))
+    first = jaxnc.sample(
+        key(0), problem.target, num_draws=4000, method=ParallelTempering(**settings)
+    )
+    second = jaxnc.sample(
+        key(1),
+        problem.target,
+        num_draws=4000,
+        method=ParallelTempering(state=first.state, **settings),
+    )
     for name in ("betas", "log_step_sizes", "scales"):
-        np.testing.assert_array_equal(getattr(first.state.ladder, name), getattr(second.state.ladder, name))
+        np.testing.assert_array_equal(
+            getattr(first.state.ladder, name), getattr(second.state.ladder, name)
+        )
     assert second.state.state.num_scans > first.state.state.num_scans
     assert np.mean(second.draws["rate"]) == pytest.approx(0.25, abs=0.012)
     assert second.to_arviz().posterior["rate"].shape == (4, 1000)
 
 
 def test_stepping_stones_with_zero_likelihood_on_part_of_the_prior():
-    target = Target.from_prior(dist.Normal(), lambda x: jnp.where(x > 0.5, -4.0 * (x - 1) ** 2, -jnp.inf))
+    target = Target.from_prior(
+        dist.Normal(), lambda x: jnp.where(x > 0.5, -4.0 * (x - 1) ** 2, -jnp.inf)
+    )
     exact = -4 / 9 - math.log(3) + stats.norm.logsf(0.5, 8 / 9, 1 / 3)
-    method = SteppingStone(ParallelTempering(population=64, jumps=False, num_warmup=100, max_rungs=8), num_draws=2000)
+    method = SteppingStone(
+        ParallelTempering(population=64, jumps=False, num_warmup=100, max_rungs=8), num_draws=2000
+    )
     results = many(lambda k: jaxnc.evidence(k, target, method=method), 100)
     assert_calibrated(results, exact)
     assert np.mean(results.diagnostics["thermodynamic_log_z"]) == pytest.approx(exact, abs=0.03)
@@ -75,24 +110,36 @@ def test_stepping_stones_with_zero_likelihood_on_part_of_the_prior():
 def test_nan_is_counted_with_an_example():
     target = Target(lambda x: jnp.where(x > 2, jnp.nan, -(x**2) / 2), init=0.0)
     with pytest.warns(jaxnc.ReliabilityWarning, match="NAN_DENSITY"):
-        samples = jaxnc.sample(key(0), target, num_draws=2000, method=ParallelTempering(temperatures=[1, 4]))
+        samples = jaxnc.sample(
+            key(0), target, num_draws=2000, method=ParallelTempering(temperatures=[1, 4])
+        )
     assert samples.diagnostics["num_nan"] > 0 and samples.diagnostics["nan_example"] > 2
 
 
 def test_a_ladder_that_does_not_connect_is_flagged():
     with pytest.warns(jaxnc.ReliabilityWarning):
         method = ParallelTempering(temperatures=[1, 1e6], covariances=[0.01, 1e4])
-        assert Flag.FEW_ROUND_TRIPS in jaxnc.sample(key(0), TWENTY.target, num_draws=2000, method=method).status
+        assert (
+            Flag.FEW_ROUND_TRIPS
+            in jaxnc.sample(key(0), TWENTY.target, num_draws=2000, method=method).status
+        )
 
 
 def test_an_improper_prior_is_no_reference():
     with pytest.raises(ValueError, match="proper prior"):
-        jaxnc.sample(key(0), problems.sleep().target, num_draws=100, method=ParallelTempering(path="prior"))
+        jaxnc.sample(
+            key(0), problems.sleep().target, num_draws=100, method=ParallelTempering(path="prior")
+        )
     with pytest.raises(ValueError, match="normalised reference"):
-        jaxnc.evidence(key(0), TWENTY.target, method=SteppingStone(ParallelTempering(temperatures=[1, 2])))
+        jaxnc.evidence(
+            key(0), TWENTY.target, method=SteppingStone(ParallelTempering(temperatures=[1, 2]))
+        )
 
 
-@pytest.mark.parametrize(("size", "draws", "stderr"), [(4, 4000, 0.07), pytest.param(8, 100_000, 0.025, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("size", "draws", "stderr"),
+    [(4, 4000, 0.07), pytest.param(8, 100_000, 0.025, marks=pytest.mark.slow)],
+)
 def test_the_ising_model_with_a_spin_flip(size, draws, stderr):
     problem = problems.ising(size)
     method = SteppingStone(ParallelTempering(move=problem.move, population=128), num_draws=draws)
@@ -106,7 +153,9 @@ def test_ks_distance_against_brute_force():
         points, weights = np.round(rng.normal(shift, 1, (25, 2)) * 2) / 2, rng.uniform(size=25)
         x, y = (np.concatenate([axis, axis - 1e-11, [50.0]]) for axis in points.T)
         inside = (points[:, 0] <= x[:, None, None]) & (points[:, 1] <= y[:, None])
-        brute = np.abs(inside @ weights / weights.sum() - np.outer(stats.norm.cdf(x), stats.norm.cdf(y))).max()
+        brute = np.abs(
+            inside @ weights / weights.sum() - np.outer(stats.norm.cdf(x), stats.norm.cdf(y))
+        ).max()
         assert distance(points, weights) == pytest.approx(brute, abs=1e-9)
 
 

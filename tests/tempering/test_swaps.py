@@ -15,7 +15,7 @@ BETAS, LOGS = jnp.array([1.0, 0.6, 0.3, 0.1]), jnp.array([0.0, -1.0, -2.5, -5.0]
 POSITIONS = jnp.array([[0.0], [2.0], [0.5], [-1.0]])
 ORDERS = np.array(list(itertools.permutations(range(4))))
 EXACT = special.softmax(np.asarray(LOGS)[ORDERS] @ np.asarray(BETAS))
-COUNT = 40_000
+COUNT = 200_000
 
 
 def p_value_after(strategy):
@@ -30,13 +30,18 @@ def p_value_after(strategy):
     start = ORDERS[np.random.default_rng(0).choice(24, COUNT, p=EXACT)].T
     end = np.asarray(jax.jit(lambda states: jax.lax.fori_loop(0, 5, swap, states))(start))
     assert np.mean(np.any(end != start, axis=0)) > 0.5
-    counts = [np.sum(np.all(order == end.T, axis=1)) for order in ORDERS]
+    counts = np.bincount(4 ** np.arange(4) @ end, minlength=256)[ORDERS @ 4 ** np.arange(4)]
     return stats.chisquare(counts, COUNT * EXACT).pvalue
 
 
 @pytest.mark.parametrize(
     "strategy",
-    ["even-odd", *swaps.STRATEGIES, lambda cold, hot: jnp.exp(cold.position[0]), distance_weight(lambda a, b: jnp.abs(a - b)[0])],
+    [
+        "even-odd",
+        *swaps.STRATEGIES,
+        lambda cold, hot: jnp.exp(cold.position[0]),
+        distance_weight(lambda a, b: jnp.abs(a - b)[0]),
+    ],
 )
 def test_swaps_are_invariant(strategy):
     assert p_value_after(strategy) > 1e-4

@@ -16,11 +16,15 @@ pytestmark = pytest.mark.quick
 
 
 def made(log_z, stderr, flags=None):
-    return Evidence(jnp.asarray(log_z), stderr=jnp.asarray(stderr), num_evaluations=10, status=Status.of(flags))
+    return Evidence(
+        jnp.asarray(log_z), stderr=jnp.asarray(stderr), num_evaluations=10, status=Status.of(flags)
+    )
 
 
 def test_bayes_factors_and_probabilities():
-    table = jaxnc.compare({"a": made(-1000.0, 0.03), "b": made(-998.0, 0.04)}, prior={"b": 0.25, "a": 0.75})
+    table = jaxnc.compare(
+        {"a": made(-1000.0, 0.03), "b": made(-998.0, 0.04)}, prior={"b": 0.25, "a": 0.75}
+    )
     p = 1 / (1 + 3 * math.exp(-2))
     np.testing.assert_allclose(table.log_bayes_factors, [-2, 0])
     np.testing.assert_allclose(table.log_bayes_factor_stderr, [0.05, 0])
@@ -32,7 +36,13 @@ def test_bayes_factors_and_probabilities():
 
 def test_a_doubt_is_carried_through():
     with pytest.warns(jaxnc.ReliabilityWarning, match="LOW_OVERLAP"):
-        table = jaxnc.compare({"a": made(1.0, 0.1), "b": made(0.0, 0.1, {Flag.LOW_OVERLAP: True}), "c": made(0.0, 0.1)})
+        table = jaxnc.compare(
+            {
+                "a": made(1.0, 0.1),
+                "b": made(0.0, 0.1, {Flag.LOW_OVERLAP: True}),
+                "c": made(0.0, 0.1),
+            }
+        )
     assert not table.ok and table.model_ok.tolist() == [True, False, True]
     assert table.log_bayes_factor("a", "c").ok and not table.log_bayes_factor("a", "b").ok
 
@@ -49,7 +59,9 @@ def test_bad_comparisons():
 def test_results_travel():
     batch = jax.vmap(lambda x: made(x, 0.1))(jnp.arange(3.0))
     table = jaxnc.compare({"a": batch, "b": made(1.0, 0.1)})
-    samples = jaxnc.Samples({"x": jnp.ones((8, 2))}, num_chains=2, num_evaluations=8, status=Status.of())
+    samples = jaxnc.Samples(
+        {"x": jnp.ones((8, 2))}, num_chains=2, num_evaluations=8, status=Status.of()
+    )
     tilted = jaxnc.tilt({"x": [0, 1, 1]}, {"x": 0.5})
     for result, rows in ((made(1.0, 0.1), 1), (batch, 3), (table, 6), (samples, 8), (tilted, 1)):
         assert str(pickle.loads(pickle.dumps(result))) == str(result)
@@ -66,5 +78,7 @@ def test_a_method_of_your_own():
             log_det = jnp.linalg.slogdet(-jax.hessian(density.log_density)(mode))[1]
             return made(density.log_density(mode) + (density.dim * LOG_2PI - log_det) / 2, 0.0)
 
-    result = jaxnc.evidence(key(0), standard_normal, jax.random.normal(key(1), (100, 2)), method=Laplace())
+    result = jaxnc.evidence(
+        key(0), standard_normal, jax.random.normal(key(1), (100, 2)), method=Laplace()
+    )
     assert_matches(result, LOG_2PI, 0.0)

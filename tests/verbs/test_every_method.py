@@ -36,7 +36,13 @@ def evidence(method, k):
 def ratio(method, k):
     draws = log_gamma_draws(k, 2400, dtype=F32).reshape(2, 1200, 2)
     given = draws if isinstance(method, jaxnc.DirectBridge) else ()
-    return jaxnc.log_ratio(k, target(), jaxnc.Target(lambda x: log_gamma(x) - LOG_Z, init=draws[0, 0]), *given, method=method)
+    return jaxnc.log_ratio(
+        k,
+        target(),
+        jaxnc.Target(lambda x: log_gamma(x) - LOG_Z, init=draws[0, 0]),
+        *given,
+        method=method,
+    )
 
 
 SHORT = jaxnc.ParallelTempering(num_warmup=100, population=64, jumps=False)
@@ -48,7 +54,7 @@ CASES = {
     "MixtureBridge": (evidence, jaxnc.MixtureBridge(3, em=EM(start="paper"))),
     "StochasticWarpU": (evidence, jaxnc.StochasticWarpU(3)),
     "AnnealedBridge": (evidence, jaxnc.AnnealedBridge(num_steps=10)),
-    "Auto": (evidence, jaxnc.Auto()),
+    "Auto": (evidence, jaxnc.Auto(max_evaluations=700_000)),
     "Saris": (evidence, jaxnc.Saris()),
     "SteppingStone": (evidence, jaxnc.SteppingStone(SHORT, num_draws=4000)),
     "Multicanonical": (evidence, jaxnc.Multicanonical(max_evaluations=60_000, max_bins=32)),
@@ -74,11 +80,17 @@ def test_float32_under_jit_and_vmap(name):
     assert_lowers_for_accelerators(jax.jit(lambda keys: jax.tree.leaves(run(keys))), keys)
 
 
-@pytest.mark.parametrize("sampler", [jaxnc.ParallelTempering(population=64), jaxnc.WarpUSampler(2)], ids=["tempering", "warp-u"])
+@pytest.mark.parametrize(
+    "sampler",
+    [jaxnc.ParallelTempering(population=64), jaxnc.WarpUSampler(2)],
+    ids=["tempering", "warp-u"],
+)
 def test_samplers_without_float64(sampler):
     with jax.enable_x64(False):
         plain = jaxnc.Target(log_gamma, init=jnp.zeros(2))
-        run = jax.jit(jax.vmap(lambda k: jaxnc.sample(k, plain, num_draws=4000, method=sampler).draws))
+        run = jax.jit(
+            jax.vmap(lambda k: jaxnc.sample(k, plain, num_draws=4000, method=sampler).draws)
+        )
         keys = jax.random.split(key(0), 2)
         draws = run(keys)
         assert draws.dtype == F32

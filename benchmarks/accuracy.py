@@ -1,0 +1,260 @@
+"""How accurate the estimates are, and how honest their error bars."""
+
+import argparse
+import collections
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from scipy import stats
+
+import jaxnc
+from benchmarks import models
+from benchmarks.common import main, show, timed
+from benchmarks.shapes import SHAPES
+from jaxnc import problems
+from jaxnc.problems import Problem
+
+HARD: dict[str, Callable[[], Problem]] = {
+    "twenty modes": problems.twenty_modes,
+    "skew-t mixture": problems.skew_t_mixture,
+    "funnel": problems.funnel,
+    "correlated 100-d": problems.correlated,
+    "Cauchy pairs": problems.cauchy_pairs,
+    "correlated 500-d": lambda: problems.correlated(500),
+    "banana": problems.banana,
+}
+
+
+def _table(
+    options: argparse.Namespace,
+    cases: dict[str, Callable[[], Problem]],
+    replicates: int,
+    num_draws: int,
+    **keywords: Any,
+) -> None:
+    show(
+        "problem",
+        "replicates",
+        "RMSE",
+        "bias",
+        "mean stderr",
+        "covered",
+        "flagged",
+        "ok but beyond 4 stderr",
+        "evaluations",
+        "warm s",
+        "method",
+    )
+    for name, make in cases.items():
+        if options.only not in name:
+            continue
+        problem, rows, methods = make(), [], collections.Counter()
+        for index in range(options.replicates or replicates):
+            draw_key, key = jax.random.split(jax.random.key(index))
+            draws = (
+                jax.block_until_ready(problem.sample(draw_key, num_draws)) if num_draws else None
+            )
+            result, seconds = timed(
+                functools.partial(jaxnc.evidence, key, problem.target, draws, **keywords)
+            )
+            rows.append(
+                [
+                    float(x)
+                    for x in (
+                        result.log_z - problem.log_z,
+                        result.stderr,
+                        result.ok,
+                        result.num_evaluations,
+                        seconds,
+                    )
+                ]
+            )
+            methods[result.method] += 1
+        errors, stderr, ok, cost, seconds = np.array(rows).T
+        scores = np.abs(errors) / stderr
+        show(
+            name, len(rows), math.sqrt(np.mean(errors**2)), errors.mean(), stderr.mean(), np.mean(scores < 1.96),
+            int(np.sum(ok == 0)), int(np.sum((scores > 4) & (ok == 1))), cost.mean(), np.median(seconds[-(len(rows) - 1) :]),
+            methods.most_common(1)[0][0],
+        )  # fmt: skip
+
+
+def hard(options: argparse.Namespace) -> None:
+    """The default, from 4,000 exact draws."""
+    _table(options, HARD, 20, 4000)
+
+
+def starved(options: argparse.Namespace) -> None:
+    """The same with a budget of 20,000 evaluations."""
+    _table(options, HARD, 20, 4000, method=jaxnc.Auto(max_evaluations=20_000))
+
+
+def other_shapes(options: argparse.Namespace) -> None:
+    """The default on curved, thin, rotated and badly scaled shapes, from 4,000 exact draws."""
+    _table(options, SHAPES, 5, 4000)
+
+
+def published(options: argparse.Namespace) -> None:
+    """Jia and Seljak's benchmarks, from 12,000 exact draws."""
+    boxed = {
+        make.__name__: functools.partial(make, with_prior=True)
+        for make in (problems.funnel, problems.cauchy_pairs, problems.banana)
+    }
+    _table(options, boxed | {"ring": problems.ring}, 10, 12_000)
+
+
+def warp_u(options: argparse.Namespace) -> None:
+    """Warp-U with twenty components, from 4,000 exact draws."""
+    _table(options, dict(list(HARD.items())[:2]), 60, 4000, method=jaxnc.WarpU(20))
+
+
+def without_draws(options: argparse.Namespace) -> None:
+    """The default with no draws."""
+    cases = {
+        "eight schools, a = 4": lambda: problems.eight_schools(4),
+        "twenty modes": lambda: problems.twenty_modes(with_prior=True),
+        "eggbox": problems.eggbox,
+    }
+    _table(options, cases, 20, 0)
+
+
+def _from_normals(multimodal: bool, correlation: float) -> Problem:
+    """A target whose draws are a monotone image of Gaussian chains with this lag-one correlation."""
+    grid = np.linspace(-12, 12, 48_001)
+    modes = (
+        ([-5.0, 0.0, 6.0], [0.5, 1.0, 0.7], [0.3, 0.5, 0.2])
+        if multimodal
+        else ([-0.2, 0.3], [0.9, 1.1], [0.5, 0.5])
+    )
+    centres, widths, weights = map(np.array, modes)
+    cdf = stats.norm.cdf(grid[:, None], centres, widths) @ weights
+    margin = lambda x: jax.nn.logsumexp(
+        jax.scipy.stats.norm.logpdf(x[:, None], centres, widths), axis=1, b=weights
+    )
+    dim = 2 if multimodal else 10
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def draw(key: jax.Array, count: int) -> jax.Array:
+        noise = jax.random.normal(key, (count // 4 + 1, 4, dim))
+        step = lambda x, e: (correlation * x + math.sqrt(1 - correlation**2) * e,) * 2
+        chains = jnp.swapaxes(jax.lax.scan(step, noise[0], noise[1:])[1], 0, 1)
+        return jnp.cumsum(jnp.interp(ndtr(chains.reshape(count, dim)), cdf, grid), axis=1)
+
+    return Problem(jaxnc.Target(lambda x: jnp.sum(margin(jnp.diff(x, prepend=0.0)))), 0.0, draw)
+
+
+def coverage(options: argparse.Namespace) -> None:
+    """The default's 95% intervals, from four chains of 1,000."""
+    cases = {
+        f"{name}, lag-one correlation {correlation}": functools.partial(
+            _from_normals, name == "nine modes", correlation
+        )
+        for name in ("near-Gaussian 10-d", "nine modes")
+        for correlation in (0.0, 0.9)
+    }
+    _table(options, cases, 400, 4000, num_chains=4)
+
+
+def multicanonical(options: argparse.Namespace) -> None:
+    """Multicanonical() on eight schools."""
+    cases = {
+        f"a = {a}": functools.partial(problems.eight_schools, a, centred=True) for a in (2, 4, 6, 8)
+    }
+    _table(options, cases, 25, 0, method=jaxnc.Multicanonical())
+
+
+def tails_and_spins(options: argparse.Namespace) -> None:
+    """The χ²(10) density with default settings, and the Ising model with a spin flip."""
+    facts = problems.chi_square().facts
+    for index in range(options.replicates or 3):
+        found = jaxnc.multicanonical.statistic_density(
+            jax.random.key(index), facts["prior"], facts["statistic"]
+        )
+        errors = np.abs(found.log_probabilities - facts["log_probabilities"](found.edges))
+        show("χ²(10)", found, "largest error of the log density", float(errors.max()))
+    small, large = problems.ising(8), problems.ising(16)
+    stones = jaxnc.SteppingStone(jaxnc.ParallelTempering(move=small.move))
+    _table(options, {"Ising 8 × 8": lambda: small}, 3, 0, method=stones)
+    _table(
+        options,
+        {"Ising 16 × 16": lambda: large},
+        2,
+        0,
+        method=jaxnc.Multicanonical(move=large.move, max_evaluations=10**8),
+    )
+
+
+def _fit_and_report(
+    name: str, expected: float, model: Any, *args: Any, num_draws: int = 4000
+) -> jaxnc.Evidence:
+    draws = jax.block_until_ready(models.nuts(jax.random.key(0), model, *args, num_draws=num_draws))
+    result, seconds = timed(
+        lambda: jaxnc.evidence(jax.random.key(1), jaxnc.Target.from_numpyro(model, *args), draws)
+    )
+    show(
+        name,
+        f"expected {expected:.3f}",
+        " ".join(str(result).split()),
+        f"first call {seconds:.0f} s",
+    )
+    return result
+
+
+def thousand_latents(options: argparse.Namespace) -> None:
+    """A hierarchical model with 1,000 latents, from 4,000 NUTS draws."""
+    y = np.random.default_rng(0).normal(1.0, math.sqrt(1 + 1.5**2), 1000)
+    _fit_and_report("hierarchy", models.hierarchy_log_z(y), models.hierarchy, y)
+
+
+def real_data(options: argparse.Namespace) -> None:
+    """Turtles (Janzen and others, 2000) and exchange rates (West and Harrison, 1997), from NUTS."""
+    if options.data is None:
+        print("Skipped: pass --data.")
+        return
+    read = lambda name: np.loadtxt(Path(options.data) / name, delimiter=",", skiprows=1)
+    survived, weight, clutch = read("turtles.csv").T
+    plain = _fit_and_report("turtles", -156.47859, models.turtles, survived, weight, None)
+    grouped = _fit_and_report(
+        "turtles with clutches",
+        -156.71973,
+        models.turtles,
+        survived,
+        weight,
+        clutch.astype(int) - 1,
+    )
+    show("turtles Bayes factor", "expected 1.2727", f"{math.exp(plain.log_z - grouped.log_z):.4f}")
+    for count, expected in enumerate((-1014.27, -903.45, -905.27), 1):
+        _fit_and_report(
+            f"exchange rates, k = {count}",
+            expected,
+            models.exchange_rates,
+            read("ier.csv"),
+            count,
+            num_draws=12_000,
+        )
+
+
+if __name__ == "__main__":
+    main(
+        __doc__,
+        [
+            hard,
+            starved,
+            other_shapes,
+            published,
+            warp_u,
+            coverage,
+            without_draws,
+            multicanonical,
+            tails_and_spins,
+            thousand_latents,
+            real_data,
+        ],
+    )

@@ -1,0 +1,66 @@
+"""Timing, and the command line that all benchmarks share."""
+
+import argparse
+import os
+import platform
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import jaxnc
+
+Section = Callable[[argparse.Namespace], None]
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of one call, and its wall time once the device has finished."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - began
+
+
+def first_and_warm(function: Callable[[], Any], repeats: int = 7) -> tuple[float, float]:
+    """The time of the first call, and the median of the calls after it."""
+    first = timed(function)[1]
+    return first, statistics.median(timed(function)[1] for _ in range(repeats))
+
+
+def show(*cells: Any) -> None:
+    """Print one row of a Markdown table."""
+    print(
+        "|",
+        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
+        "|",
+        flush=True,
+    )
+
+
+def main(description: str | None, sections: list[Section]) -> None:
+    """Run the sections named on the command line, or all of them, in float64."""
+    named = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"any of: {', '.join(named)}"
+    )
+    parser.add_argument("--replicates", type=int, help="in place of each section's own number")
+    parser.add_argument("--only", default="", help="run only the rows whose name holds this")
+    parser.add_argument("--cap", type=float, default=120, help="seconds for a peer on one problem")
+    parser.add_argument(
+        "--data", help="a folder with turtles.csv and ier.csv, from R's bridgesampling"
+    )
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(named):
+        parser.error(f"unknown sections {sorted(unknown)}; choose from {list(named)}")
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jaxnc.ReliabilityWarning)
+    device = jax.devices()[0].device_kind
+    print(
+        f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+    for name in options.sections or named:
+        print(f"\n## {name}: {named[name].__doc__}", flush=True)
+        named[name](options)

@@ -1,0 +1,142 @@
+"""What jaxnc costs by itself: beyond its evaluations, in compiling, and as problems grow."""
+
+import argparse
+import concurrent.futures
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxnc
+from benchmarks import models, numpy_baselines
+from benchmarks.common import first_and_warm, show, timed
+from jaxnc import problems
+from jaxnc.core import random
+from jaxnc.core.chains import admit_target
+
+_BLOCK = 4096
+
+
+def _floor(target: jaxnc.Target, evaluations: int, draws: int) -> float:
+    """The time of that many evaluations and random points alone, in ideal batches."""
+    key, density, _ = admit_target(jax.random.key(0), target.model)
+    draw = jax.jit(
+        lambda: jax.lax.map(
+            lambda k: random.normal(k, (_BLOCK, density.dim), float), jax.random.split(key, 8)
+        )
+    )
+    points = draw().reshape(-1, density.dim)
+    evaluate = jax.jit(density.evaluate)
+    return (
+        first_and_warm(draw)[1] * draws + first_and_warm(lambda: evaluate(points))[1] * evaluations
+    ) / len(points)
+
+
+def limits(options: argparse.Namespace) -> None:
+    """Warm time beside that of the target evaluations and random points alone."""
+    show("work", "evaluations", "ms", "floor ms", "ratio")
+    key, skew, twenty = jax.random.key(0), problems.skew_t_mixture(), problems.twenty_modes()
+    cases = {
+        "WarpIII, funnel": (problems.funnel(), jaxnc.WarpIII(), 4000),
+        "WarpIII, skew-t": (skew, jaxnc.WarpIII(), 4000),
+        "WarpII, skew-t": (skew, jaxnc.WarpII(), 4000),
+        "WarpU, skew-t": (skew, jaxnc.WarpU(20), 4000),
+    }
+    for name, (problem, method, points) in cases.items():
+        run = lambda p=problem, m=method, d=problem.sample(key, 4000): jaxnc.evidence(
+            key, p.target, d, method=m
+        )
+        seconds, cost = first_and_warm(run)[1], int(run().num_evaluations)
+        floor = _floor(problem.target, cost, points)
+        show(name, cost, 1e3 * seconds, 1e3 * floor, seconds / floor)
+    sampler = jaxnc.ParallelTempering(
+        temperatures=numpy_baselines.TEMPERATURES,
+        covariances=numpy_baselines.VARIANCES,
+        num_chains=1,
+        num_warmup=0,
+    )
+    temper = lambda key: jaxnc.sample(key, twenty.target, num_draws=10_000, method=sampler).draws
+    seconds, floor = (
+        first_and_warm(lambda: jaxnc.replicate(key, temper, 128), 2)[1] / 128,
+        _floor(twenty.target, 50_000, 75_000),
+    )
+    show("tempering, twenty modes", 50_000, 1e3 * seconds, 1e3 * floor, seconds / floor)
+
+
+def compilation(options: argparse.Namespace) -> None:
+    """Each method on eight schools: the first call, and the warm one beside its floor."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    problem, key = problems.eight_schools(), jax.random.key(0)
+    draws, seconds = timed(lambda: models.nuts(key, problem.facts["model"], *problem.facts["args"]))
+    show("method", "first call s", "warm s", "its evaluations alone s")
+    show("NUTS under one jit, 4,000 draws", seconds, "", "")
+    each = _floor(problem.target, 10**6, 10**6) / 10**6
+    names = "Auto WarpI WarpII WarpIII WarpU MixtureBridge StochasticWarpU AnnealedBridge Saris AnnealedImportance Multicanonical SteppingStone"
+    for name in names.split():
+        if options.only not in name:
+            continue
+        method = getattr(jaxnc, name)()
+        jax.clear_caches()
+        run = lambda m=method: jaxnc.evidence(
+            key, problem.target, None if m.draws == "unused" else draws, method=m
+        )
+        result, first = timed(run)
+        show(name, first, timed(run)[1], each * int(result.num_evaluations))
+
+
+def _warp_u(num_draws: int, dim: int, size: int) -> Callable[[], Any]:
+    draws, method = (
+        np.random.default_rng(0).normal(size=(num_draws, dim)),
+        jaxnc.WarpU(size, em=jaxnc.proposals.EM(tolerance=0, max_iterations=30)),
+    )
+    target = lambda x: -0.5 * jnp.sum(x**2)
+    return lambda: jaxnc.evidence(jax.random.key(0), target, draws, method=method)
+
+
+def _many_observations(count: int) -> Callable[[], Any]:
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(count, 3)), rng.normal(size=count)
+    draws = rng.multivariate_normal(np.linalg.solve(x.T @ x, x.T @ y), np.linalg.inv(x.T @ x), 4000)
+    target = jax.tree_util.Partial(
+        lambda x, y, slopes: -0.5 * jnp.sum((y - x @ slopes) ** 2), jnp.asarray(x), jnp.asarray(y)
+    )
+    return lambda: jaxnc.evidence(jax.random.key(0), target, draws)
+
+
+def _tilting(rows: int) -> Callable[[], Any]:
+    table = np.random.default_rng(0).normal(size=(rows, 20))
+    return lambda: jaxnc.tilt(table, np.full(20, 0.1))
+
+
+def _measure(make: Callable[..., Callable[[], Any]], *sizes: int) -> tuple[float, float]:
+    jax.config.update("jax_enable_x64", True)
+    seconds = first_and_warm(make(*sizes), 1)[1]
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**30 if sys.platform == "darwin" else 2**20
+    )
+
+
+def growth(options: argparse.Namespace) -> None:
+    """Warm time and the process's peak memory, each in a process of its own."""
+    cases = {
+        "WarpU: 4,000 draws, 10-d, K = 10": (_warp_u, 4000, 10, 10),
+        "WarpU: 10× the draws": (_warp_u, 40_000, 10, 10),
+        "WarpU: 10× the dimensions": (_warp_u, 4000, 100, 10),
+        "WarpU: 10× the components": (_warp_u, 4000, 10, 100),
+        "WarpU: 100,000 draws, 4-d, K = 100": (_warp_u, 100_000, 4, 100),
+        "Auto: 100,000 observations": (_many_observations, 100_000),
+        "tilt: 100,000 × 20": (_tilting, 100_000),
+        "tilt: 1,000,000 × 20": (_tilting, 1_000_000),
+    }
+    show("work", "warm s", "peak GB")
+    for name, case in cases.items():
+        if options.only in name:
+            with concurrent.futures.ProcessPoolExecutor(
+                1, multiprocessing.get_context("spawn")
+            ) as pool:
+                show(name, *pool.submit(_measure, *case).result())
