@@ -80,10 +80,18 @@ def _table(
         errors, stderr, ok, cost, seconds = np.array(rows).T
         scores = np.abs(errors) / stderr
         show(
-            name, len(rows), math.sqrt(np.mean(errors**2)), errors.mean(), stderr.mean(), np.mean(scores < 1.96),
-            int(np.sum(ok == 0)), int(np.sum((scores > 4) & (ok == 1))), cost.mean(), np.median(seconds[-(len(rows) - 1) :]),
+            name,
+            len(rows),
+            math.sqrt(np.mean(errors**2)),
+            errors.mean(),
+            stderr.mean(),
+            np.mean(scores < 1.96),
+            int(np.sum(ok == 0)),
+            int(np.sum((scores > 4) & (ok == 1))),
+            cost.mean(),
+            np.median(seconds[-(len(rows) - 1) :]),
             methods.most_common(1)[0][0],
-        )  # fmt: skip
+        )
 
 
 def hard(options: argparse.Namespace) -> None:
@@ -126,7 +134,7 @@ def without_draws(options: argparse.Namespace) -> None:
 
 
 def _from_normals(multimodal: bool, correlation: float) -> Problem:
-    """A target whose draws are a monotone image of Gaussian chains with this lag-one correlation."""
+    """A target whose draws are an image of Gaussian chains with this lag-one correlation."""
     grid = np.linspace(-12, 12, 48_001)
     modes = (
         ([-5.0, 0.0, 6.0], [0.5, 1.0, 0.7], [0.3, 0.5, 0.2])

@@ -59,7 +59,8 @@ def main(description: str | None, sections: list[Section]) -> None:
     warnings.simplefilter("ignore", jaxnc.ReliabilityWarning)
     device = jax.devices()[0].device_kind
     print(
-        f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+        f"{device}, {os.cpu_count()} cores,",
+        f"Python {platform.python_version()}, JAX {jax.__version__}",
     )
     for name in options.sections or named:
         print(f"\n## {name}: {named[name].__doc__}", flush=True)

@@ -76,7 +76,10 @@ def compilation(options: argparse.Namespace) -> None:
     show("method", "first call s", "warm s", "its evaluations alone s")
     show("NUTS under one jit, 4,000 draws", seconds, "", "")
     each = _floor(problem.target, 10**6, 10**6) / 10**6
-    names = "Auto WarpI WarpII WarpIII WarpU MixtureBridge StochasticWarpU AnnealedBridge Saris AnnealedImportance Multicanonical SteppingStone"
+    names = (
+        "Auto WarpI WarpII WarpIII WarpU MixtureBridge StochasticWarpU AnnealedBridge Saris "
+        "AnnealedImportance Multicanonical SteppingStone"
+    )
     for name in names.split():
         if options.only not in name:
             continue

@@ -46,7 +46,7 @@ def temper_vectorised(means: np.ndarray, num_steps: int, count: int) -> np.ndarr
 
 
 def saris_vectorised(mu: float, num_steps: int, count: int) -> np.ndarray:
-    """SARIS-EXT-opt on the Gaussian pair. It is told μ for its jumps, and has no pilot or error bar."""
+    """SARIS-EXT-opt on the Gaussian pair. It is told μ, and has no pilot or error bar."""
     rng = np.random.default_rng(0)
     points, log_ratio, total = np.zeros(count), np.zeros(count), np.zeros(count)
     parts = lambda x: (-0.5 * x**2, -0.5 * (x - mu) ** 2)

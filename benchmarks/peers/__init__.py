@@ -40,7 +40,7 @@ def install() -> None:
 
 
 def run(peer: str, problem: str, folder: Path, cap: float) -> tuple[list[dict[str, Any]], str]:
-    """The replicates that a peer finished within `cap` seconds, and why it stopped early, if it did."""
+    """The replicates that a peer finished within `cap` seconds, and why it stopped early."""
     if peer.startswith("R "):
         command = ["Rscript", _HERE / "bridge.R", peer.removeprefix("R "), problem, folder]
     else:

@@ -47,7 +47,7 @@ class Trial(NamedTuple):
 
 
 class _Best(NamedTuple):
-    index: Array
+    choice: Array
     misfit: Array
     blocks_needed: Array
     spent: Array
@@ -88,7 +88,7 @@ def _settle(
         status=result.status | nan_status(num_nan, cost),
         num_evaluations=best.spent + cost,
         method_names=names,
-        method_index=best.index,
+        method_index=best.choice,
         diagnostics=result.diagnostics | extra | {"num_nan": num_nan},
     )
 
@@ -97,7 +97,7 @@ def _settle(
 def _annealing_start(best: _Best, gaussian_misfit: Array, bridged: Evidence) -> Array:
     """A richer proposal costs more at every step, so it must at least halve the divergence."""
     halves = best.misfit - bridged.log_z < 0.5 * (gaussian_misfit - bridged.log_z)
-    return jnp.where(halves, best.index, 0)
+    return jnp.where(halves, best.choice, 0)
 
 
 @eqx.filter_jit
@@ -234,9 +234,9 @@ def search(
         branches = {index: functools.partial(bridge, trial) for index, trial in trials.items()}
         bridged = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(branches[0]))
         for index, branch in branches.items():
-            bridged = when(best.index == index, lambda _, run=branch: run(), bridged)  # type: ignore[misc]
+            bridged = when(best.choice == index, lambda _, run=branch: run(), bridged)  # type: ignore[misc]
     else:
-        bridged = bridge(trials[int(best.index)])
+        bridged = bridge(trials[int(best.choice)])
 
     def anneal(bridged: Evidence) -> Evidence:
         index = _annealing_start(best, trials[0].misfit, bridged)

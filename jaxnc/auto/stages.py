@@ -8,7 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxnc.bridge.divergences import harmonic_divergence, pooled_weights
 from jaxnc.bridge.estimate import bridge_sides
@@ -99,7 +99,7 @@ def fill(
     proposal: Proposal,
     centre: Array | None,
     reference: Reference,
-    num_blocks: Array,
+    num_blocks: ArrayLike,
     sizes: Sizes,
 ) -> Reference:
     """Draw from the proposal until `num_blocks` blocks are filled."""

@@ -34,7 +34,7 @@ def pooled_weights(target_log_ratios: Array, reference_log_ratios: Array) -> tup
 
 
 def harmonic_divergence(weights: tuple[Array, Array], target_share: Array | float) -> Array:
-    """Equation 8 when `target_share` of all the draws come from p, in a form free of cancellation."""
+    """Equation 8 when `target_share` of all the draws come from p, without cancellation."""
     p, g = weights
     mixed = target_share * p + (1 - target_share) * g
     return target_share * (1 - target_share) * jnp.sum((p - g) ** 2 / mixed)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxnc.bridge.folds import Side
 from jaxnc.core.linalg import matmul
-from jaxnc.core.results import Evidence
+from jaxnc.core.results import Evidence, count
 from jaxnc.core.status import Flag, Status, assess_error
 
 MIN_OVERLAP = 20.0
@@ -111,4 +111,6 @@ def summarise_terms(
         # Equation 28 of Wang and Meng.
         "subset_stderr": jnp.sqrt(jnp.mean(jnp.var(subsets, axis=1, ddof=1)) / subsets.size),
     }
-    return Evidence(log_z, stderr=stderr, num_evaluations=0, status=status, diagnostics=diagnostics)
+    return Evidence(
+        log_z, stderr=stderr, num_evaluations=count(0), status=status, diagnostics=diagnostics
+    )

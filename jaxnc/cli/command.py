@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _use_disk_cache() -> None:
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxnc"
     try:
@@ -92,9 +92,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return demo()
         _set_up_devices(arguments)
         run_study(
-            arguments.config, arguments.output, quick=arguments.quick, overwrite=arguments.overwrite,
+            arguments.config,
+            arguments.output,
+            quick=arguments.quick,
+            overwrite=arguments.overwrite,
             report=lambda line: print(line, flush=True),
-        )  # fmt: skip
+        )
     except StudyError as error:
         print(f"jaxnc: {error}", file=sys.stderr)
         return _REFUSED

@@ -50,6 +50,7 @@ def demo() -> int:
     )
     print(f"\n{comparison}\n")
     print(
-        f"Bayes factor for an effect: {with_error(factor, factor * log_factor.stderr)} (exact {exact:.3f})"
+        f"Bayes factor for an effect: {with_error(factor, factor * log_factor.stderr)}",
+        f"(exact {exact:.3f})",
     )
     return 0 if all(result.ok for result in results.values()) else 1

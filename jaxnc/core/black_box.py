@@ -26,6 +26,7 @@ class BlackBox(eqx.Module):
         if self.batched:
             values = np.asarray(self.function(rows), float)
         else:
+            structure: Any
             leaves, structure = jax.tree.flatten(rows)
             points = (structure.unflatten(row) for row in zip(*leaves, strict=True))
             values = np.asarray([self.function(point) for point in points], float)

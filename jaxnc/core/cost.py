@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 # Costs that a trace does not show, in units of elementwise operations.
 _CALLBACK_WORK = 20_000
@@ -60,7 +60,7 @@ def measure(function: Callable[[Any], Any], point: jax.ShapeDtypeStruct) -> tupl
     traced = jax.make_jaxpr(function)(point)
     cost = _walk(traced.jaxpr, set(traced.jaxpr.invars))
     try:
-        jax.eval_shape(jax.grad(lambda x: jax.extend.core.jaxpr_as_fun(traced)(x)[0]), point)
+        jax.eval_shape(jax.grad(lambda x: jaxpr_as_fun(traced)(x)[0]), point)
     except (ValueError, TypeError, NotImplementedError):
         return cost, False
     return cost, True

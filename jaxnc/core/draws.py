@@ -76,7 +76,8 @@ def _check_shapes(model: Model, draws: PyTree) -> int:
             )
     example = model.example()
     if example is not None:
-        if jax.tree.structure(example) != jax.tree.structure(draws):
+        expected: Any = jax.tree.structure(example)
+        if expected != jax.tree.structure(draws):
             raise ValueError(
                 f"The draws have the structure {jax.tree.structure(draws)}, but a point of the "
                 f"target has {jax.tree.structure(example)}. Make them match."

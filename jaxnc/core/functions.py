@@ -4,7 +4,7 @@ import dis
 import functools
 import inspect
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -110,7 +110,7 @@ class Function(eqx.Module):
     kwargs: dict[str, Any]
     captured: tuple[Constant, ...] = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, function: Any, /, *args: Any, **kwargs: Any) -> None:
         while isinstance(function, functools.partial):
             args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
             function = function.func

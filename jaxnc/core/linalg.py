@@ -1,5 +1,8 @@
 """Dense linear algebra at full precision."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,15 +16,37 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=HIGHEST)
 
 
+def _unbatched(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """A LAPACK routine that takes a batch one matrix at a time if there are several CPU devices.
+
+    On JAX 0.10 a batch is shared out to the threads that the devices themselves occupy, and hangs.
+    """
+    if jax.default_backend() != "cpu" or jax.local_device_count() == 1:
+        return routine
+    single = jax.custom_batching.sequential_vmap(routine)
+    batched = lambda matrix: single(matrix) if matrix.ndim == 2 else jax.vmap(batched)(matrix)
+    return batched
+
+
+def eigh(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The eigenvalues, rising, and the eigenvectors of a symmetric matrix."""
+    return _unbatched(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(matrix)
+
+
+def solve(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
+    """The solution of a linear system."""
+    routine = lambda joined: jnp.linalg.solve(joined[:, :-1], joined[:, -1])
+    return _unbatched(routine)(jnp.column_stack([matrix, vector]))
+
+
 def invert_lower(lower: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """The inverse of a lower-triangular matrix, so that points are whitened by a matmul."""
     if lower.ndim > 2:
         return jax.vmap(invert_lower)(lower)
     identity = jnp.eye(len(lower), dtype=lower.dtype)
     if len(lower) > _MAX_SUBSTITUTION_DIM:
-        # One at a time: on JAX 0.10 a batched triangular solve can hang several CPU devices.
-        solve = lambda matrix: jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
-        return jax.custom_batching.sequential_vmap(solve)(lower)
+        invert = lambda matrix: jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
+        return _unbatched(invert)(lower)
 
     def substitute(row: Array, rest: Array) -> Array:
         solved, here = rest[row] / lower[row, row], jnp.arange(len(lower))[:, None] == row
@@ -35,6 +60,8 @@ def safe_cholesky(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batc
     dim, info = covariance.shape[-1], jnp.finfo(covariance.dtype)
     identity = jnp.eye(dim, dtype=covariance.dtype)
     diagonal = jnp.maximum(covariance * identity, float(info.tiny) * identity)
-    factor = jnp.linalg.cholesky(covariance + 4 * (dim + 1) * float(info.eps) * diagonal)
+    factor = _unbatched(jnp.linalg.cholesky)(
+        covariance + 4 * (dim + 1) * float(info.eps) * diagonal
+    )
     failed = ~jnp.all(jnp.isfinite(factor), axis=(-2, -1), keepdims=True)
     return jnp.where(failed, jnp.sqrt(diagonal), factor)

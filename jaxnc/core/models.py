@@ -119,6 +119,7 @@ class FunctionModel(FixedSupportModel):
 
     def supports(self, point: PyTree) -> list[Any]:
         is_leaf = lambda node: node is None or is_constraint(node)
+        structure: Any
         given, structure = jax.tree.flatten(self.support, is_leaf=is_leaf)
         try:
             branches = structure.flatten_up_to(point)

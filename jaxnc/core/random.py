@@ -1,8 +1,4 @@
-"""Random numbers for kernels.
-
-Kernels run on Philox keys. On the CPU, XLA fuses Philox with the arithmetic around it, while the
-default Threefry becomes a loop of its own that dominates a small MCMC step.
-"""
+"""Random numbers for kernels."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +9,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-_KERNEL_IMPL = "philox4x32"
+from jaxnc.core.threefry import UNROLLED
+
+# Sets the kernels' stream apart from whatever else the user draws with the same key.
+_KERNEL_STREAM = 1021
 _LARGEST_DIRECT_DF = 32
 
 
@@ -29,7 +28,7 @@ def check_key(key: Any) -> None:
         )
 
 
-def _rewrap(key: PRNGKeyArray, impl: str) -> PRNGKeyArray:
+def _rewrap(key: PRNGKeyArray, impl: Any) -> PRNGKeyArray:
     words = jax.random.key_data(key)
     if words.shape != (2,):
         words = jax.random.bits(key, (2,), jnp.uint32)
@@ -37,12 +36,13 @@ def _rewrap(key: PRNGKeyArray, impl: str) -> PRNGKeyArray:
 
 
 def kernel_key(key: PRNGKeyArray) -> PRNGKeyArray:
-    """The same key, for the generator that kernels use."""
-    return _rewrap(key, _KERNEL_IMPL)
+    """A key for the generator that kernels use."""
+    words = jax.random.bits(_rewrap(key, UNROLLED), (_KERNEL_STREAM + 2,), jnp.uint32)
+    return jax.random.wrap_key_data(words[-2:], impl=UNROLLED)
 
 
 def user_key(key: PRNGKeyArray) -> PRNGKeyArray:
-    """A key for users' code: some JAX samplers accept only Threefry."""
+    """A key for users' code: some JAX samplers accept only the default generator."""
     return _rewrap(key, "threefry2x32")
 
 

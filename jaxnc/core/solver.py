@@ -69,7 +69,7 @@ def solve_bridge(
         total = jnp.sum(terms)
         return jnp.log(total) + shift, jnp.sum(terms * complements) / total
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(carry: tuple) -> tuple:
         guess, low, high, _, _, iteration = carry
         log_reference, reference_slope = side(reference - guess + offset, reference_mask)
         log_target, target_slope = side(guess - offset - target, target_mask)

@@ -117,7 +117,7 @@ def scout(
             jnp.where(finished, jnp.arange(count), _resample(resample_key, increments))
         )
         log_mass += jax.nn.logsumexp(increments) - jnp.log(count)
-        survey = Survey(*rows, row + 1, finished, cost, population)
+        survey = Survey._make((*rows, row + 1, finished, cost, population))
         return survey, next_level, log_mass, next_is_last, log_step_size, scale, memory
 
     def going(carry: tuple) -> Array:
@@ -129,7 +129,9 @@ def scout(
     zero, false = jnp.zeros((), dtype), jnp.zeros((), bool)
     blank = (zero, zero, zero, unit, walkers.take(slice(num_kept)))
     tables = jax.tree.map(lambda x: jnp.broadcast_to(x, (max_levels, *x.shape)), blank)
-    survey = Survey(*tables, jnp.zeros((), jnp.int32), false, jnp.asarray(count, float), walkers)
+    survey = Survey._make(
+        (*tables, jnp.zeros((), jnp.int32), false, jnp.asarray(count, float), walkers)
+    )
     log_step_size = zero + jnp.log(move.initial_step_size(dim))
     carry = (survey, zero + first_level, zero, false, log_step_size, unit, memory)
     return jax.lax.while_loop(going, visit, carry)[0]

@@ -41,6 +41,8 @@ def warm_up(
             tuned = move.adapt(inner[1], jnp.mean(info.acceptance), gain)
             return (walkers, tuned), (walkers.position, info.num_evaluations)
 
+        positions: Array
+        costs: Array
         (walkers, log_step_size), (positions, costs) = jax.lax.scan(
             step, (walkers, log_step_size), jnp.arange(length)
         )
@@ -52,11 +54,13 @@ def warm_up(
         return (walkers, restart, refitted), (positions, log_step_size, scale, jnp.sum(costs))
 
     walkers, _ = path.evaluate(jnp.broadcast_to(density.start(), (num_chains, dim)))
-    _, (positions, log_step_sizes, scales, costs) = jax.lax.scan(
+    windows: tuple[Array, ...]
+    _, windows = jax.lax.scan(
         window,
         (walkers, first_step_size, unit_scale(dim, dtype, dense)),
         jax.random.split(key, _NUM_WINDOWS),
     )
+    positions, log_step_sizes, scales, costs = windows
     tuning = Tuning(jnp.exp(log_step_sizes[-1]), scales[-1], dense)
     kept = positions[-_WINDOWS_KEPT:].reshape(-1, num_chains, dim)
     return WarmUp(kept, tuning, num_chains * (1.0 + jnp.sum(costs)))

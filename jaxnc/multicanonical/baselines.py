@@ -61,7 +61,8 @@ class AnnealedImportance(EvidenceMethod):
         target_stderr: The standard error to aim for.
         max_evaluations: The budget. By default 30 million, and less for a costly target.
         num_steps: The number of temperatures, in place of a choice from the two limits above.
-        num_paths: Paths in a batch, of which there may be 32. By default up to 512, and fewer for a small budget.
+        num_paths: Paths in a batch, of which there may be 32. By default up to 512, and fewer
+            for a small budget.
         move: By default HMC if there is a gradient, and otherwise as in `Multicanonical`.
     """
 
@@ -121,10 +122,18 @@ class AnnealedImportance(EvidenceMethod):
         num_paths = self.num_paths or int(np.clip(budget // 250, 32, 512))
         population = int(np.clip(budget // 800, 32, 256))
         survey = scout(
-            scout_key, path, move, density.sample_prior(prior_key, population), 0.0, raise_beta,
-            max_levels=_MAX_LEVELS, budget=budget / 3,
-            num_moves=max(2, min(scouting_moves(move, density.dim), int(budget / (100 * population)))),
-        )  # fmt: skip
+            scout_key,
+            path,
+            move,
+            density.sample_prior(prior_key, population),
+            0.0,
+            raise_beta,
+            max_levels=_MAX_LEVELS,
+            budget=budget / 3,
+            num_moves=max(
+                2, min(scouting_moves(move, density.dim), int(budget / (100 * population)))
+            ),
+        )
         schedule = _schedule(survey)
 
         def run(plan: _Plan) -> _Plan:

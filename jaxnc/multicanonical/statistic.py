@@ -73,9 +73,10 @@ class StatisticDensity(Result):
 
     def _headline(self) -> str:
         logs = np.asarray(self.log_density)
+        lowest = np.min(logs, where=np.isfinite(logs), initial=np.inf) / math.log(10)
         return (
             f"Density over {logs.shape[-1]} bins from {np.min(self.edges):.4g} to "
-            f"{np.max(self.edges):.4g}, down to 1e{np.min(logs, where=np.isfinite(logs), initial=np.inf) / math.log(10):.0f}"
+            f"{np.max(self.edges):.4g}, down to 1e{lowest:.0f}"
             f"; largest stderr of its log {np.nanmax(self.stderr):.2g}  "
             f"({np.mean(np.asarray(self.num_evaluations)):,.0f} evaluations)"
         )

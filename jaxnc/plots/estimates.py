@@ -26,14 +26,19 @@ def overlap(result: Estimate, *, ax: Any = None) -> Any:
     }
     # The scale is linear near zero and logarithmic beyond, as the two stages differ vastly.
     squashed = {key: np.arcsinh(values[np.isfinite(values)]) for key, values in ratios.items()}
-    edges = np.linspace(*np.quantile(np.concatenate(list(squashed.values())), [0.002, 0.998]), 70)
+    low, high = np.quantile(np.concatenate(list(squashed.values())), [0.002, 0.998])
+    edges = np.linspace(low, high, 70)
     for (stage, side), values in squashed.items():
         share = float(result.diagnostics[f"overlap_{stage}"])
         filled = side == "target"
         ax.stairs(
-            np.histogram(values, edges)[0] / len(values), np.sinh(edges), fill=filled, alpha=0.4 if filled else 1.0,
-            color="C0" if stage == "after" else "C1", label=f"{side} draws, {stage} (overlap {share:.2f})",
-        )  # fmt: skip
+            np.histogram(values, edges)[0] / len(values),
+            np.sinh(edges),
+            fill=filled,
+            alpha=0.4 if filled else 1.0,
+            color="C0" if stage == "after" else "C1",
+            label=f"{side} draws, {stage} (overlap {share:.2f})",
+        )
     ax.set(xscale="asinh", xlabel="log(target / reference) − log Z", ylabel="share of draws")
     ax.legend(fontsize="small")
     return ax

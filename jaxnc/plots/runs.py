@@ -52,7 +52,7 @@ def density_of_states(result: Result, *, ax: Any = None) -> Any:
 def ladder(result: Result, *, ax: Any = None) -> Any:
     """Swap and move acceptance along a tempering ladder, titled with its round trips."""
     ax, betas = axes_for(ax), diagnostic(result, "betas", _FROM_TEMPERING)
-    count, found = np.count_nonzero(np.isfinite(betas)), result.diagnostics
+    count, found = int(np.isfinite(betas).sum()), result.diagnostics
     rungs = np.arange(count)
     ax.bar(
         rungs[1:] - 0.5,

@@ -63,6 +63,8 @@ def solve_elliptic(
         return solution, solution
 
     start = jnp.zeros_like(conductivity), jnp.zeros_like(conductivity[0])
+    inverses: Array
+    partials: Array
     _, (inverses, partials) = jax.lax.scan(eliminate, start, (diagonal, inner, west, loads))
     return jax.lax.scan(substitute, start[1], (inverses, partials, east), reverse=True)[1]
 

@@ -79,7 +79,7 @@ class MissingCovariates:
 def missing_covariates(
     missing: float = 0.1, *, num_rows: int = 200, seed: int = 0
 ) -> MissingCovariates:
-    """y = 0.1 + x1 + x2 + noise of variance 2, with x2 absent from a share `missing` of the rows."""
+    """y = 0.1 + x1 + x2 + noise of variance 2, with x2 absent from a share `missing` of rows."""
     rng, lost = np.random.default_rng(seed), round(missing * num_rows)
     first, second = rng.normal(1, 1, (2, num_rows))
     y, first, second = map(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxnc.core.linalg import matmul, safe_cholesky
+from jaxnc.core.linalg import eigh, matmul, safe_cholesky
 from jaxnc.proposals.gaussian import Gaussian
 
 # Above this, a dense covariance costs more than it is likely to gain.
@@ -83,7 +83,7 @@ def score_geometry(points: Array, scores: Array, ridge: ArrayLike | None = None)
         information += ridge * matmul(frame.scale.T / variances, frame.scale)
     usable = jnp.all(jnp.isfinite(information))
     identity = jnp.eye(len(information), dtype=points.dtype)
-    eigenvalues, eigenvectors = jnp.linalg.eigh(jnp.where(usable, information, identity))
+    eigenvalues, eigenvectors = eigh(jnp.where(usable, information, identity))
     # Flat directions have no gradient to go by, so they keep their moments.
     eigenvalues = jnp.where(eigenvalues > 1e-6, eigenvalues, 1.0)
     mean_score = jnp.where(usable, jnp.mean(scores, axis=0), 0.0)

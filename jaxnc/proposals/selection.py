@@ -80,7 +80,7 @@ def select_mixture(
     def try_size(carry: tuple[Array, tuple[Array, Mixture]]) -> tuple:
         size, best = carry
         components, _, _ = run_em(
-            whitened, start(size), df=df, penalty=0.003, max_iterations=30,
+            whitened, start(size), df=df, penalty=0.003, max_iterations=15,
             absolute_tolerance=2e-3 * dim**0.5, shrinkage=dim**2 / 4,
         )  # fmt: skip
         mixture = to_mixture(components, origin, unit, df)

@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxnc.core.autocorrelation import variance_of_mean
+from jaxnc.core.linalg import eigh
 from jaxnc.core.options import check_count
 from jaxnc.core.random import check_key, kernel_key
 from jaxnc.core.results import Estimate, warn_if_unreliable
@@ -100,7 +101,7 @@ def track_log_ratio(
         latents: The latents that each drew at those steps.
         step_size: The recursion's γ.
     """
-    step = lambda state, row: _track((null, alternative), state, *row, step_size)
+    step = lambda state, row: _track((null, alternative), state, row[0], row[1], step_size)
     return jax.lax.scan(step, _first_state(null, alternative), (tuple(params), tuple(latents)))[1]
 
 
@@ -119,7 +120,7 @@ def _remaining_gain(key: PRNGKeyArray, model: LatentModel, fit: Fit) -> Array:
 
     fit, gradients = jax.lax.scan(observe, fit, jax.random.split(key, 10 * _SCORE_BATCHES))
     batches = gradients.reshape(_SCORE_BATCHES, -1, flat.size).mean(axis=1)
-    values, vectors = jnp.linalg.eigh(-jax.hessian(total)(flat, fit.latents))
+    values, vectors = eigh(-jax.hessian(total)(flat, fit.latents))
     whitened = (
         batches @ vectors * jnp.where(values > 1e-8 * values[-1], jnp.abs(values) ** -0.5, 0.0)
     )
@@ -154,6 +155,8 @@ def _test(
         return (fits, state), (-2 * log_ratio, *params)
 
     start = [Fit.begin(model, optimizer) for model in models], _first_state(*models)
+    online: Array
+    traces: list[PyTree]
     (fits, state), (online, *traces) = jax.lax.scan(iterate, start, jnp.arange(num_steps))
     recent = lambda trace: jax.tree.map(lambda x: jnp.mean(x[3 * num_steps // 4 :], axis=0), trace)
     fits = [fit._replace(params=recent(trace)) for fit, trace in zip(fits, traces, strict=True)]

@@ -42,12 +42,14 @@ class LatentModel(eqx.Module):
         update_state: The first `state` of `update`, such as sufficient statistics.
     """
 
-    log_joint: Function = eqx.field(converter=Function)
+    log_joint: Callable[..., Any] = eqx.field(converter=Function)
     params: PyTree = eqx.field(converter=_floats)
     latents: Array = eqx.field(converter=jnp.asarray)
-    log_observed: Function | None = eqx.field(default=None, kw_only=True, converter=_function)
-    sample: Function | None = eqx.field(default=None, kw_only=True, converter=_function)
-    update: Function | None = eqx.field(default=None, kw_only=True, converter=_function)
+    log_observed: Callable[..., Any] | None = eqx.field(
+        default=None, kw_only=True, converter=_function
+    )
+    sample: Callable[..., Any] | None = eqx.field(default=None, kw_only=True, converter=_function)
+    update: Callable[..., Any] | None = eqx.field(default=None, kw_only=True, converter=_function)
     update_state: PyTree = eqx.field(default=None, kw_only=True, converter=_floats)
 
     def observed(self, params: PyTree) -> ArrayLike:

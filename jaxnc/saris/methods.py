@@ -15,7 +15,7 @@ from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod, RatioMethod
 from jaxnc.core.options import check_choice, check_count, check_positive, option, refuse_ignored
-from jaxnc.core.results import Evidence, Ratio, as_evidence, credit
+from jaxnc.core.results import Evidence, Ratio, as_evidence, count, credit
 from jaxnc.core.solver import solve_bridge
 from jaxnc.core.status import Flag, Status, assess_error
 from jaxnc.mcmc import HMC, Move, TemperedPath
@@ -93,14 +93,11 @@ class _UmbrellaMethod(RatioMethod):
 
     def _umbrella(self, move: Move | None) -> tuple[umbrellas.Umbrella, str]:
         # HMC cannot cross the zero of the optimal proposal.
-        name = (
-            ("mixture" if isinstance(move, HMC) else "optimal") if self._is_auto else self.proposal
-        )
-        return (
-            (umbrellas.NAMED[name], f"{name} proposal")
-            if isinstance(name, str)
-            else (name, "own proposal")
-        )  # type: ignore[return-value]
+        best = "mixture" if isinstance(move, HMC) else "optimal"
+        chosen: Any = best if self._is_auto else self.proposal
+        if isinstance(chosen, str):
+            return umbrellas.NAMED[chosen], f"{chosen} proposal"
+        return chosen, "own proposal"
 
     def _by_markov_chains(
         self,
@@ -224,7 +221,7 @@ def _mixture_importance(differences: Array, magnitude: Array) -> Ratio:
     return Ratio(
         root,
         stderr=stderr,
-        num_evaluations=0,
+        num_evaluations=count(0),
         status=status,
         method_names=("RatioImportance: mixed draws",),
     )
@@ -326,7 +323,8 @@ class Saris(_UmbrellaMethod, EvidenceMethod):
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         if self.draws == "unused" or density.discrete:
             raise ValueError(
-                "For one constant, Saris makes its own Gaussian reference, so it takes no Proposal, "
+                "For one constant, Saris makes its own Gaussian reference, so it takes no "
+                "Proposal, "
                 "sampler or discrete target. Use log_ratio with a reference of your own."
             )
         move_key, pilot_key, reference_key, run_key = jax.random.split(key, 4)

@@ -160,7 +160,8 @@ def read_config(path: Path, *, quick: bool = False) -> dict[str, Any]:
     version = given.get("format_version", CONFIG_VERSION)
     if version != CONFIG_VERSION:
         raise StudyError(
-            f"{path} has format_version {version!r}; this jaxnc reads {CONFIG_VERSION}. Upgrade jaxnc."
+            f"{path} has format_version {version!r}; this jaxnc reads {CONFIG_VERSION}. "
+            "Upgrade jaxnc."
         )
     for key in given:
         check_name("key", key, _KEYS)
@@ -169,7 +170,7 @@ def read_config(path: Path, *, quick: bool = False) -> dict[str, Any]:
         raise StudyError("quick must be a table of smaller settings, under [quick].")
     for key in overrides:
         check_name("key in [quick]", key, _QUICK_KEYS)
-    config = _DEFAULTS | given | (overrides if quick else {})
+    config: dict[str, Any] = _DEFAULTS | given | (overrides if quick else {})
     config.pop("description", None)
     for key, example in (
         ("replicates", "replicates = 1000"),
@@ -177,7 +178,7 @@ def read_config(path: Path, *, quick: bool = False) -> dict[str, Any]:
     ):
         if key not in config:
             raise StudyError(
-                f"{path} has no {key}. Add, for example, {example}, before any [table] it is not part of."
+                f"{path} has no {key}. Add, for example, {example}, above the first [[methods]]."
             )
     if not isinstance(config["methods"], list) or not config["methods"]:
         raise StudyError("Write each method as its own [[methods]] table, with double brackets.")
@@ -195,7 +196,8 @@ def read_config(path: Path, *, quick: bool = False) -> dict[str, Any]:
     )
     if num_cells > MAX_CELLS or num_cells * config["replicates"] > MAX_ROWS:
         raise StudyError(
-            f"The study has {num_cells:,} combinations of {config['replicates']:,} replicates; the limits are "
+            f"The study has {num_cells:,} combinations of {config['replicates']:,} replicates; "
+            "the limits are "
             f"{MAX_CELLS:,} combinations and {MAX_ROWS:,} replicates in all. Split it."
         )
     _check_sizes("", [config["problem"], config["methods"]])

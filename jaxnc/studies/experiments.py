@@ -93,7 +93,8 @@ def as_experiment(problem: Any) -> Experiment:
         return Experiment(ratio, problem.log_ratio)
     if not isinstance(problem, Experiment):
         raise TypeError(
-            f"A problem function must return a Problem, RatioProblem, Target or Experiment, not {type(problem).__name__}."
+            f"A problem function must return a Problem, RatioProblem, Target or Experiment, "
+            f"not {type(problem).__name__}."
         )
     return problem
 
@@ -200,7 +201,7 @@ def _tilted_mixture_variance(shift: float) -> float:
 
 
 def tilted_gaussians(simulation: int = 1, shift: float = 0.5) -> Experiment:
-    """The tboot vignette. In 1 and 2, the variance after tilting to mean zero; in 3, a free mean."""
+    """The tboot vignette. In 1 and 2, the variance at mean zero; in 3, a free mean."""
     check_choice("simulation", simulation, (1, 2, 3))
     factor = np.linalg.cholesky(0.8 ** np.abs(np.subtract.outer(np.arange(6), np.arange(6))))
 

@@ -1,5 +1,6 @@
 """Running a study from its config, and resuming it."""
 
+import contextlib
 import functools
 import json
 import math
@@ -31,6 +32,17 @@ _SECONDS_BETWEEN_SAVES = 2.0
 _STANDARD = ("estimate", "stderr", "truth", "ok", "status", "num_evaluations", "seconds")
 _SHOWN = ("bias", "sd", "rmse", "coverage", "flagged")
 Replicate = Callable[[PRNGKeyArray], Any]
+
+
+@contextlib.contextmanager
+def _precision(name: str) -> Iterator[None]:
+    # `jax.enable_x64` holds for one thread only, and a black box is called on others.
+    before = jax.config.values["jax_enable_x64"]
+    jax.config.update("jax_enable_x64", name == "float64")
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
 
 
 def _one_replicate(experiment: Experiment, method: Any, num_draws: int) -> Replicate:
@@ -132,7 +144,8 @@ def format_summary(rows: list[dict[str, Any]]) -> str:
 def _write_outputs(
     store: Store, cells: list[Cell], report: Callable[[str], Any]
 ) -> list[dict[str, Any]]:
-    rows, extras = [], {}
+    rows: list[dict[str, Any]] = []
+    extras: dict[str, None] = {}
     for index, cell in enumerate(cells):
         columns = store.load(index)
         rows.append(_summary_row(cell, columns))
@@ -181,7 +194,7 @@ def run_study(
     config = read_config(path, quick=quick)
     store = Store(Path(output or Path("results") / (path.stem + "-quick" * quick)))
     cells, leads = cells_of(config), jax.process_index() == 0
-    with jax.enable_x64(config["precision"] == "float64"), surface_host_errors():
+    with _precision(config["precision"]), surface_host_errors():
         methods = [build_method(cell.method, path.parent) for cell in cells]
         problem = functools.cache(lambda text: build_problem(json.loads(text), path.parent))
         try:
@@ -221,6 +234,7 @@ def run_study(
         return []
     rows = _write_outputs(store, cells, report)
     report(
-        f"{format_summary(rows)}\n{config['replicates']:,} replicates each. The results are in {store.folder}"
+        f"{format_summary(rows)}\n{config['replicates']:,} replicates each. "
+        f"The results are in {store.folder}"
     )
     return rows

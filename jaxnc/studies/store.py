@@ -76,12 +76,14 @@ class Store:
             ) from error
         if version != FORMAT_VERSION:
             raise StudyError(
-                f"{self.folder} has format version {version}; this jaxnc reads {FORMAT_VERSION}. Upgrade jaxnc."
+                f"{self.folder} has format version {version}; this jaxnc reads "
+                f"{FORMAT_VERSION}. Upgrade jaxnc."
             )
         new = _numbers_depend_on(config)
         if changed := sorted(key for key in old | new if old.get(key) != new.get(key)):
             raise StudyError(
-                f"{self.folder} holds results of a config that differs in {', '.join(changed)}. {remedy}"
+                f"{self.folder} holds results of a config that differs in "
+                f"{', '.join(changed)}. {remedy}"
             )
 
     def clear(self) -> None:

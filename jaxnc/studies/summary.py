@@ -45,7 +45,7 @@ class Summary:
 
     def to_dict(self) -> dict[str, float]:
         """A flat dict, with each error under its measure's name and "_error"."""
-        flat = {}
+        flat: dict[str, float] = {}
         for name, value in dataclasses.asdict(self).items():
             flat |= (
                 {name: value[0], f"{name}_error": value[1]}

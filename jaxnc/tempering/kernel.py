@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxnc.mcmc import Move, TemperedPath, Tuning, Walkers
 from jaxnc.mcmc.moves import metropolis_hastings
@@ -63,7 +63,7 @@ class Exploration(NamedTuple):
     num_nan: Int[Array, ""]
     nan_example: Float[Array, " dim"]
 
-    def noting(self, is_nan: Array, proposals: Array, cost: Array | int) -> "Exploration":
+    def noting(self, is_nan: Array, proposals: Array, cost: ArrayLike) -> "Exploration":
         """Add the cost and any NaN of a batch of evaluations."""
         flat, count = is_nan.ravel(), jnp.sum(is_nan, dtype=jnp.int32)
         example = proposals.reshape(flat.size, -1)[jnp.argmax(flat)]

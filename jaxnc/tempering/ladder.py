@@ -54,7 +54,7 @@ def ladder_from_survey(
 class Round(NamedTuple):
     """Sums over one round of the warm-up. Moments are taken about `origin` for accuracy."""
 
-    count: Array
+    size: Array
     rejections: Float[Array, " pairs"]
     origin: Float[Array, "rungs dim"]
     firsts: Float[Array, "rungs dim"]
@@ -75,7 +75,7 @@ class Round(NamedTuple):
         rejected = jnp.where(jnp.isfinite(walkers.parts[1][1:]), rejected, 0.0)
         centred = walkers.position - self.origin[:, None]
         return Round(
-            self.count + centred.shape[1],
+            self.size + centred.shape[1],
             self.rejections + jnp.sum(rejected, axis=1),
             self.origin,
             self.firsts + jnp.sum(centred, axis=1),
@@ -86,9 +86,9 @@ class Round(NamedTuple):
 def refit_scales(ladder: Ladder, sums: Round, sweeps_per_record: Array | float) -> Ladder:
     """Update each rung's scale from a round, keeping the size of its steps as tuned."""
     dense = ladder.scales.ndim == 3
-    means = sums.firsts / sums.count
-    covariance = sums.seconds / sums.count - second_moments(means[:, None], dense)
-    independent = 0.2 * sums.count * jnp.minimum(sweeps_per_record, 1.0)
+    means = sums.firsts / sums.size
+    covariance = sums.seconds / sums.size - second_moments(means[:, None], dense)
+    independent = 0.2 * sums.size * jnp.minimum(sweeps_per_record, 1.0)
     scales = blend_scale(covariance, independent, ladder.scales, dense)
     log_size = lambda s: jnp.mean(jnp.log(jnp.diagonal(s, 0, 1, 2) if dense else s), axis=1)
     steps = ladder.log_step_sizes + log_size(ladder.scales) - log_size(scales)
@@ -99,7 +99,7 @@ def respace(ladder: Ladder, sums: Round) -> tuple[Ladder, Array]:
     """Even out the rejection rates; also return the old rung nearest to each new one."""
     betas, nearest, num_active = _place(
         ladder.betas,
-        sums.rejections / sums.count,
+        sums.rejections / sums.size,
         ladder.num_rungs,
         len(ladder.betas),
         ladder.num_active is not None,

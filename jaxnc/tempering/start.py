@@ -77,7 +77,7 @@ def survey_path(
         widened = Gaussian(found.mean, found.scale * (1 + 2 / density.dim) ** 0.5)
         return widened, (reference, survey)
 
-    _, (references, surveys) = jax.lax.scan(stage, wide, jax.random.split(key))
+    references, surveys = jax.lax.scan(stage, wide, jax.random.split(key))[1]
     reference, survey = jax.tree.map(lambda x: x[-1], (references, surveys))
     cost = jnp.sum(surveys.num_evaluations)
     return TemperedPath(density, reference), survey._replace(num_evaluations=cost)

@@ -62,7 +62,7 @@ class WarpUMove(Move):
         moved, info = jax.tree.map(
             lambda x: x.reshape(*batch, *x.shape[1:]), (candidates.take((chosen, columns)), info)
         )
-        return moved, MoveInfo(*info, size)
+        return moved, MoveInfo._make((*info, size))
 
 
 class _State(NamedTuple):

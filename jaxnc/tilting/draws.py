@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxnc.core.control import is_traced
 from jaxnc.core.linalg import matmul
 from jaxnc.core.options import check_count
-from jaxnc.core.results import Ratio, shared_fields, warn_if_unreliable, with_flags
+from jaxnc.core.results import Ratio, count, shared_fields, warn_if_unreliable, with_flags
 from jaxnc.core.status import Flag, Status
 from jaxnc.core.weights import average_weights
 
@@ -33,7 +33,7 @@ def _tilt_draws(statistics: Array, multipliers: Array, num_chains: int) -> Tilte
     invalid = ~jnp.all(jnp.isfinite(logs))
     logs = jnp.where(invalid, jnp.nan, logs)
     mean = average_weights(logs.reshape(num_chains, -1), correlated=True)
-    mean = dataclasses.replace(mean, num_evaluations=0, method_names=("tilted draws",))
+    mean = dataclasses.replace(mean, num_evaluations=count(0), method_names=("tilted draws",))
     result = TiltedDraws(mean.log_z, weights=jax.nn.softmax(logs), **shared_fields(mean))
     return with_flags(result, Status.of({Flag.INVALID_INPUT: invalid}))
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxnc.core.batching import chunk_size_for
-from jaxnc.core.linalg import matmul
+from jaxnc.core.linalg import matmul, solve
 
 DIVERGENCES = ("entropy", "empirical_likelihood", "euclidean")
 _MAX_ITERATIONS = 200
@@ -93,7 +93,7 @@ def _shortfall(dual: Dual, theta: Array, gradient: Array) -> Array:
 
 def _direction(dual: Dual, theta: Array, gradient: Array, hessian: Array) -> Array:
     if dual.slack is None:
-        return -jnp.linalg.solve(hessian, gradient)
+        return -solve(hessian, gradient)
     slack = dual.slack
 
     def descend(index: Array, new: Array) -> Array:  # coordinate descent on the local model
@@ -127,7 +127,7 @@ def newton(
     def iterate(carry: tuple) -> tuple:
         theta, scores, gradient, _, iteration = carry
         values, _, curvatures = link(divergence, scores, dual.base)
-        damping = 1e-4 * jnp.minimum(jnp.sum(gradient**2), 1.0) * (dual.slack is None) + 10 * eps
+        damping = 1e-4 * jnp.minimum(jnp.sum(gradient**2), 1.0) * (dual.slack is None and not ridged) + 10 * eps
         hessian = weighted_gram(dual.features, curvatures)
         hessian += jnp.diag(dual.ridge + damping * jnp.diag(hessian) + eps * (damping + eps))
         direction = _direction(dual, theta, gradient, hessian)

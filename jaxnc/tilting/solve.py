@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxnc.core.control import when
-from jaxnc.core.linalg import matmul
+from jaxnc.core.linalg import eigh, matmul
 from jaxnc.tilting.dual import Dual, Solution, implicit_root, newton, weighted_gram, weights_at
 from jaxnc.tilting.table import Table
 
@@ -34,7 +34,7 @@ def _approach(
     divergence: str, dual: Dual, unit_ridge: Array, tolerance: Array
 ) -> tuple[Solution, Array]:
     """Reach the nearest mean as the limit of ever weaker ridge penalties."""
-    num_stages = 9 if jnp.finfo(tolerance.dtype).bits == 64 else 4
+    num_stages = 8 if jnp.finfo(tolerance.dtype).bits == 64 else 4
 
     def stage(solution: Solution, strength: Array) -> tuple[Solution, None]:
         penalised = dual._replace(ridge=dual.ridge + strength * unit_ridge)
@@ -81,9 +81,7 @@ def solve_table(
 
     standardised = (values - centre[:, None]) * unit[:, None]
     if tolerance is None:  # rotate to uncorrelated directions, and drop the dependent ones
-        directions = jnp.linalg.eigh(
-            weighted_gram(jax.lax.stop_gradient(standardised), fixed_base)
-        )[1].T
+        directions = eigh(weighted_gram(jax.lax.stop_gradient(standardised), fixed_base))[1].T
         rotated = matmul(directions, standardised)
         widths = jnp.sqrt(jnp.sum(jax.lax.stop_gradient(rotated) ** 2 * fixed_base, axis=1))
         blur = matmul(jnp.abs(directions), noise * unit)

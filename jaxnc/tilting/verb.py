@@ -33,7 +33,7 @@ class _Attempt(NamedTuple):
 
 def _each_column_alone(table: Table, base: Array, divergence: str) -> tuple[Array, Array]:
     def alone(column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        one = Table(*(part[None] for part in column), table.resolution)
+        one = Table(column[0][None], column[1][None], column[2][None], table.resolution)
         solved = solve_table(one, base, divergence, None, False)
         return solved.weights, solved.met[0]
 
@@ -84,13 +84,17 @@ def tilt_table(
     )
     blank = lambda x: jnp.where(failed, jnp.nan, x)
     result = Tilt(
-        *map(blank, (weights, solved.multipliers, solved.log_z)),
-        solved.means + table.offsets,
-        table.targets + table.offsets,
-        *map(blank, (ess, max_weight, jnp.sum(solved.weights[num_rows:]))),
-        column_weights,
-        columns,
-        divergence,
+        weights=blank(weights),
+        multipliers=blank(solved.multipliers),
+        log_z=blank(solved.log_z),
+        means=solved.means + table.offsets,
+        targets=table.targets + table.offsets,
+        ess=blank(ess),
+        max_weight=blank(max_weight),
+        independent_weight=blank(jnp.sum(solved.weights[num_rows:])),
+        column_weights=column_weights,
+        columns=columns,
+        divergence=divergence,
         status=status,
         diagnostics={
             "num_iterations": solved.num_iterations,

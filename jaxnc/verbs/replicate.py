@@ -89,10 +89,8 @@ class Batches:
             else jax.devices()[: min(num, batch_size or num)]
         )
         self._mesh = Mesh(np.array(devices), ("replicates",))
-        self._shared = jax.device_put(
-            ([leaf for leaf in leaves if eqx.is_array(leaf)], key),
-            NamedSharding(self._mesh, PartitionSpec()),
-        )
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        self._shared = jax.tree.map(self._replicated, (arrays, key))
         self._function = _sharded(static, self._mesh)
         limit, most = _device_limits()
         if batch_size is None:
@@ -110,6 +108,16 @@ class Batches:
             if batch_size is not None or each == 1 or used <= 3 * limit:
                 break
             each = max(1, each * limit // used)
+
+    def _replicated(self, array: Any) -> Array:
+        """A copy on every device. Each process must hold the same value."""
+        sharding = NamedSharding(self._mesh, PartitionSpec())
+        if sharding.is_fully_addressable:
+            return jax.device_put(array, sharding)
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            words = self._replicated(jax.random.key_data(array))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
+        return jax.make_array_from_process_local_data(sharding, np.asarray(array))
 
     def _indices(self, start: int) -> Array:
         indices = np.arange(start, start + self.size, dtype=np.uint32)

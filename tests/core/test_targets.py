@@ -25,6 +25,8 @@ import jaxnc
 from jaxnc import Flag, Target
 from jaxnc.core.autocorrelation import autocorrelation_time
 from jaxnc.core.batching import map_in_chunks
+from jaxnc.core.random import kernel_key
+from jaxnc.core.threefry import UNROLLED
 from jaxnc.core.weights import pareto_k
 
 pytestmark = pytest.mark.quick
@@ -203,3 +205,26 @@ def test_chunks_do_not_change_the_result():
     np.testing.assert_array_equal(
         map_in_chunks(lambda x: 2 * x, jnp.arange(23), 5), 2 * np.arange(23)
     )
+
+
+def test_the_unrolled_generator_gives_the_bits_of_jaxs_own():
+    def draws(k):
+        return jax.random.bits(k, (4, 5), jnp.uint32), jax.random.normal(k, (9,), jnp.float64)
+
+    own = jax.random.wrap_key_data(jax.random.key_data(key(5)), impl=UNROLLED)
+    for found, expected in zip(jax.jit(draws)(own), jax.jit(draws)(key(5)), strict=True):
+        np.testing.assert_array_equal(found, expected)
+
+
+def test_derived_keys_are_distinct_and_their_draws_independent():
+    @jax.jit
+    def draws(seed):
+        folded = lambda k: jax.vmap(jax.random.fold_in, (None, 0))(k, jnp.arange(100))
+        keys = jax.vmap(jax.vmap(jax.random.split))(jax.vmap(folded)(folded(kernel_key(key(seed)))))
+        return jax.random.key_data(keys), jax.vmap(jax.random.normal)(keys.ravel())
+
+    words, normals = map(np.asarray, jax.vmap(draws)(jnp.arange(10)))
+    assert len(np.unique(words.reshape(-1, 2), axis=0)) == normals.size
+    assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-4
+    for lag in (1, 2, 200, 20_000):
+        assert abs(np.mean(normals.ravel() * np.roll(normals, lag))) < 4.5 / normals.size**0.5

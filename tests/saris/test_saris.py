@@ -188,7 +188,7 @@ def saem(params, total, z, step):
 
 
 def test_saem_steps_stored_sequences_and_an_unfinished_fit():
-    exact = len(Y) * Y.mean() ** 2 / 2
+    exact = len(Y) * float(Y.mean()) ** 2 / 2
     null = saris.LatentModel(
         noisy, jnp.zeros(0), Y, sample=posterior, update=saem, update_state=0.0
     )

@@ -23,7 +23,11 @@ batch_size = 4
 name = "own_problem:noisy_mean"
 grid = { shift = [0.0, 3.0] }
 """
-BRIDGE = 'replicates = 9\nnum_draws = 300\nproblem = {name = "funnel", dim = 2}\nmethods = [{name = "WarpII"}]\n'
+BRIDGE = """replicates = 9
+num_draws = 300
+problem = {name = "funnel", dim = 2}
+methods = [{name = "WarpII"}]
+"""
 
 
 @pytest.fixture

@@ -78,6 +78,7 @@ def test_batched_fits_do_not_hang_two_cpu_devices():
         "fit = lambda x: jaxnc.proposals.fit_gaussian(x, -x).log_prob(x).mean()\n"
         "for dim in (16, 100):\n"
         "    run = lambda key: fit(jax.random.normal(key, (2000, dim)))\n"
-        "    assert abs(jaxnc.replicate(jax.random.key(0), run, 64, batch_size=32).mean() / dim + 1.419) < 0.01"
+        "    values = jaxnc.replicate(jax.random.key(0), run, 64, batch_size=32)\n"
+        "    assert abs(values.mean() / dim + 1.419) < 0.01"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
