@@ -221,13 +221,18 @@ def thousand_latents(options: argparse.Namespace) -> None:
     _fit_and_report("hierarchy", models.hierarchy_log_z(y), models.hierarchy, y)
 
 
-def real_data(options: argparse.Namespace) -> None:
-    """Turtles (Janzen and others, 2000) and exchange rates (West and Harrison, 1997), from NUTS."""
+def _read(options: argparse.Namespace, name: str) -> np.ndarray | None:
     if options.data is None:
         print("Skipped: pass --data.")
+        return None
+    return np.loadtxt(Path(options.data) / name, delimiter=",", skiprows=1)
+
+
+def turtles(options: argparse.Namespace) -> None:
+    """Hatchling survival (Janzen, Tucker and Paukstis, 2000), from NUTS draws."""
+    if (table := _read(options, "turtles.csv")) is None:
         return
-    read = lambda name: np.loadtxt(Path(options.data) / name, delimiter=",", skiprows=1)
-    survived, weight, clutch = read("turtles.csv").T
+    survived, weight, clutch = table.T
     plain = _fit_and_report("turtles", -156.47859, models.turtles, survived, weight, None)
     grouped = _fit_and_report(
         "turtles with clutches",
@@ -238,15 +243,18 @@ def real_data(options: argparse.Namespace) -> None:
         clutch.astype(int) - 1,
     )
     show("turtles Bayes factor", "expected 1.2727", f"{math.exp(plain.log_z - grouped.log_z):.4f}")
+
+
+def exchange_rates(options: argparse.Namespace) -> None:
+    """Factor models of exchange rates (West and Harrison, 1997), from 12,000 NUTS draws."""
+    if (rates := _read(options, "ier.csv")) is None:
+        return
     for count, expected in enumerate((-1014.27, -903.45, -905.27), 1):
-        _fit_and_report(
-            f"exchange rates, k = {count}",
-            expected,
-            models.exchange_rates,
-            read("ier.csv"),
-            count,
-            num_draws=12_000,
-        )
+        if options.only in (name := f"k = {count}"):
+            _fit_and_report(name, expected, models.exchange_rates, rates, count, num_draws=12_000)
+    # With one factor there are several modes, and a NUTS chain may settle in a minor one.
+    target = jaxnc.Target.from_numpyro(models.exchange_rates, rates, 1)
+    show("k = 1, without draws", jaxnc.evidence(jax.random.key(1), target))
 
 
 if __name__ == "__main__":
@@ -263,6 +271,7 @@ if __name__ == "__main__":
             multicanonical,
             tails_and_spins,
             thousand_latents,
-            real_data,
+            turtles,
+            exchange_rates,
         ],
     )

@@ -22,6 +22,17 @@ from jaxnc.core.chains import admit_target
 _BLOCK = 4096
 
 
+def thesis_tempering(problem: problems.Problem) -> Callable[[jax.Array], jax.Array]:
+    """One run of five rungs and 10,000 steps, as in the NumPy baselines."""
+    sampler = jaxnc.ParallelTempering(
+        temperatures=numpy_baselines.TEMPERATURES,
+        covariances=numpy_baselines.VARIANCES,
+        num_chains=1,
+        num_warmup=0,
+    )
+    return lambda key: jaxnc.sample(key, problem.target, num_draws=10_000, method=sampler).draws
+
+
 def _floor(target: jaxnc.Target, evaluations: int, draws: int) -> float:
     """The time of that many evaluations and random points alone, in ideal batches."""
     key, density, _ = admit_target(jax.random.key(0), target.model)
@@ -54,13 +65,7 @@ def limits(options: argparse.Namespace) -> None:
         seconds, cost = first_and_warm(run)[1], int(run().num_evaluations)
         floor = _floor(problem.target, cost, points)
         show(name, cost, 1e3 * seconds, 1e3 * floor, seconds / floor)
-    sampler = jaxnc.ParallelTempering(
-        temperatures=numpy_baselines.TEMPERATURES,
-        covariances=numpy_baselines.VARIANCES,
-        num_chains=1,
-        num_warmup=0,
-    )
-    temper = lambda key: jaxnc.sample(key, twenty.target, num_draws=10_000, method=sampler).draws
+    temper = thesis_tempering(twenty)
     seconds, floor = (
         first_and_warm(lambda: jaxnc.replicate(key, temper, 128), 2)[1] / 128,
         _floor(twenty.target, 50_000, 75_000),

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import math
+import os
 import statistics
 import tempfile
 from collections.abc import Callable
@@ -17,7 +18,7 @@ import jaxnc
 from benchmarks import numpy_baselines, peers
 from benchmarks.accuracy import HARD
 from benchmarks.common import first_and_warm, main, show, timed
-from benchmarks.costs import compilation, growth, limits
+from benchmarks.costs import compilation, growth, limits, thesis_tempering
 from jaxnc import problems
 
 _HEADER = (
@@ -202,13 +203,7 @@ def kernels(options: argparse.Namespace) -> None:
     _race("EM, 50 iterations", lambda: fit(tables), 32, {"scikit-learn": warm(times)})
 
     twenty, count = problems.twenty_modes(), 128
-    sampler = jaxnc.ParallelTempering(
-        temperatures=numpy_baselines.TEMPERATURES,
-        covariances=numpy_baselines.VARIANCES,
-        num_chains=1,
-        num_warmup=0,
-    )
-    temper = lambda key: jaxnc.sample(key, twenty.target, num_draws=10_000, method=sampler).draws
+    temper = thesis_tempering(twenty)
     loop = timed(lambda: numpy_baselines.temper_loop(twenty.facts["means"], 10_000))[1]
     vectorised = (
         timed(lambda: numpy_baselines.temper_vectorised(twenty.facts["means"], 10_000, count))[1]
@@ -247,4 +242,5 @@ def kernels(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())  # for `replicate`, as `jaxnc run` does
     main(__doc__, [with_draws, without_draws, kernels, limits, compilation, growth])

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.auto import stages
-from jaxnc.bridge.annealed import SAFETY_FACTOR, AnnealedBridge
+from jaxnc.bridge.annealed import MOST_EVALUATIONS, SAFETY_FACTOR, AnnealedBridge, anneal_between
 from jaxnc.bridge.folds import NUM_FOLDS, role_edges, split_roles
 from jaxnc.core.chains import Chains
 from jaxnc.core.control import computed_if, is_traced, repeat_while, when
@@ -110,12 +110,13 @@ def _anneal(
     chains: Chains,
     bridged: Evidence,
     stderr: float,
-    budget: int,
+    budgets: tuple[int, ...],
 ) -> Evidence:
     """Anneal with what is left of the budget, and keep the better of the two results."""
     fit, _, held_out = split_roles(chains)
-    annealed = AnnealedBridge(target_stderr=stderr).anneal_between(
-        key, density, proposal, frame, fit, held_out, float(budget) - bridged.num_evaluations
+    left = jnp.array(budgets, float)[index] - bridged.num_evaluations
+    annealed = anneal_between(
+        AnnealedBridge(target_stderr=stderr), key, density, proposal, frame, fit, held_out, left
     )
     total = count(bridged.num_evaluations + annealed.num_evaluations.astype(float))
     annealed = dataclasses.replace(
@@ -157,9 +158,14 @@ def _exceeds(value: Any, limit: int) -> Any:
 
 
 def search(
-    key: PRNGKeyArray, density: Density, chains: Chains, stderr: float, budget: int
+    key: PRNGKeyArray,
+    density: Density,
+    chains: Chains,
+    stderr: float,
+    budget: int,
+    is_default: bool,
 ) -> Evidence:
-    """Estimate log Z to `stderr` within `budget` further evaluations."""
+    """Estimate log Z to `stderr` within `budget` further evaluations; a default one may shrink."""
     fit_key, pilot_key, bridge_key, anneal_key = _split(key)
     num_chains, length = chains.log_densities.shape
     num_fit, dim = num_chains * role_edges(chains.log_densities)[0], density.dim
@@ -238,7 +244,16 @@ def search(
     else:
         bridged = bridge(trials[int(best.choice)])
 
+    def annealing_budget(trial: Trial | None) -> int:
+        if trial is None or isinstance(trial.proposal, Gaussian) or not is_default:
+            return budget
+        # Each step also differentiates the proposal, which can cost more than the target.
+        overhead = 2 * sum(leaf.size for leaf in jax.tree.leaves(trial.proposal))
+        affordable = density.default_budget(MOST_EVALUATIONS, overhead)
+        return min(budget, max(affordable, 2 * _MIN_ANNEALING_BUDGET))
+
     def anneal(bridged: Evidence) -> Evidence:
+        budgets = tuple(annealing_budget(trials.get(i)) for i in range(len(_PROPOSALS)))
         index = _annealing_start(best, trials[0].misfit, bridged)
         if is_traced(index):
             position = jnp.argmax(jnp.array(list(trials)) == index)
@@ -248,7 +263,7 @@ def search(
         else:
             proposal = trials[int(index)].proposal
         return _anneal(
-            anneal_key, density, proposal, index, gaussian, chains, bridged, stderr, budget
+            anneal_key, density, proposal, index, gaussian, chains, bridged, stderr, budgets
         )
 
     result = bridged

@@ -15,6 +15,7 @@ from jaxnc.core.density import Density
 from jaxnc.core.results import Evidence
 from jaxnc.core.status import Flag, Status
 from jaxnc.tempering import ParallelTempering
+from jaxnc.tempering.launch import chains_for, run_from, start_run
 from jaxnc.tempering.report import Run
 from jaxnc.tempering.stepping_stone import require_reference, stepping_stone_evidence
 
@@ -77,15 +78,20 @@ def _split(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
 
 
 def temper_and_bridge(
-    key: PRNGKeyArray, density: Density, sampler: ParallelTempering, stderr: float, budget: int
+    key: PRNGKeyArray,
+    density: Density,
+    sampler: ParallelTempering,
+    stderr: float,
+    budget: int,
+    is_default: bool,
 ) -> Evidence:
     """Spend up to half of `budget` on tempering, or all of it if the target is discrete."""
     temper_key, bridge_key = _split(key)
     share = float(budget if density.discrete else budget / 2)
     affordable = share / (_TYPICAL_RUNGS * (8 if density.differentiable else max(2, density.dim)))
-    multiple = sampler.chains_for(_MOST_DRAWS)
+    multiple = chains_for(sampler, _MOST_DRAWS)
     num_draws = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS)) // multiple * multiple
-    start = sampler.start(temper_key, density, num_draws)
+    start = start_run(sampler, temper_key, density, num_draws)
     if density.discrete:
         require_reference(start.state.ladder.reaches_reference, "The evidence of a discrete target")
     aim = stderr if density.discrete else None
@@ -95,15 +101,17 @@ def temper_and_bridge(
         onward = start._replace(
             state=state[0].state, num_evaluations=state[0].num_evaluations.astype(float)
         )
-        run = sampler.run(onward, density, num_draws, state[1], warm_up=False)
+        run = run_from(sampler, onward, density, num_draws, state[1], warm_up=False)
         return run, _next_thinning(run, state[1], aim, share)
 
     thinning = jnp.asarray(sampler.thinning, jnp.int32)
-    run = sampler.run(start, density, num_draws, thinning, warm_up=sampler.state is None)
+    run = run_from(sampler, start, density, num_draws, thinning, warm_up=sampler.state is None)
     run, _ = repeat_while(
         lambda s: s[1] > 0, lengthen, (run, _next_thinning(run, thinning, aim, share))
     )
     if density.discrete:
         return stepping_stone_evidence(run)
-    bridged = search(bridge_key, density, _with_scores(density, run.chains), stderr, budget // 2)
+    bridged = search(
+        bridge_key, density, _with_scores(density, run.chains), stderr, budget // 2, is_default
+    )
     return _cross_check(bridged, run)

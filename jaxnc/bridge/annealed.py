@@ -94,99 +94,6 @@ class AnnealedBridge(EvidenceMethod):
     def uses_scores(self) -> bool:
         return True
 
-    def _next_plan(self, plan: _Plan, runs: Annealed, budget: ArrayLike) -> _Plan:
-        """After a run: another pilot, the production run, or the end."""
-        num_paths, steps = runs.log_weights.shape[1], plan.num_steps.astype(float)
-        cost = jnp.sum(runs.num_evaluations)
-        spent, step_cost = plan.spent + cost, cost / steps
-        forward, backward = jnp.mean(runs.log_weights, axis=1, where=jnp.isfinite(runs.log_weights))
-        # Near equilibrium the gap equals the variance of a log weight, and falls as 1/steps.
-        spread = jnp.mean(jnp.var(runs.log_weights, axis=1, where=jnp.isfinite(runs.log_weights)))
-        gap = jnp.nan_to_num(jnp.where(spread < 1, spread, jnp.maximum(backward - forward, 1)))
-        needed = steps * gap / (2 * num_paths * (SAFETY_FACTOR * self.target_stderr) ** 2)
-        production = jnp.maximum(
-            jnp.minimum(needed, 0.9 * (budget - spent) / step_cost), _MIN_STEPS
-        )
-        if self.num_steps is not None:
-            production = jnp.asarray(self.num_steps, float)
-        rough = (gap > _NEAR_EQUILIBRIUM) & (_PILOT_GROWTH * steps < _PILOT_SHARE * production)
-        early = (plan.num_runs + 1 < _MIN_PILOTS) & (spent + 3 * cost < budget)
-        pilot_steps = jnp.where(early, steps, _PILOT_GROWTH * steps)
-        tuned = retune(plan.schedule, runs.profile)
-        return _Plan(
-            jax.random.fold_in(plan.key, 0),
-            jax.tree.map(lambda a, b: jnp.where(plan.is_pilot, a, b), tuned, plan.schedule),
-            jnp.where(
-                plan.is_pilot, jnp.where(rough | early, pilot_steps, production), steps
-            ).astype(jnp.int32),
-            rough | early,
-            ~plan.is_pilot,
-            plan.num_runs + 1,
-            spent,
-            runs.log_weights,
-            jnp.sum(runs.num_nan, dtype=jnp.int32),
-        )
-
-    @eqx.filter_jit
-    def anneal_between(
-        self,
-        key: PRNGKeyArray,
-        density: Density,
-        proposal: Proposal,
-        frame: Gaussian,
-        tuning_draws: Chains,
-        held_out: Chains,
-        budget: ArrayLike,
-    ) -> Evidence:
-        """Run the method from a given proposal, preconditioned by `frame`, within `budget`."""
-        move_key, key = jax.random.split(key)
-        default = HMC() if density.differentiable else RandomWalk()
-        move = (self.move or default).prepare(move_key, density)
-        path, dtype = TemperedPath(density, proposal), density.dtype
-        num_paths = min(self.num_paths, held_out.size) // NUM_FOLDS * NUM_FOLDS
-
-        def run(plan: _Plan) -> _Plan:
-            draw_key, run_key = jax.random.split(jax.random.fold_in(plan.key, 1))
-            draws = jnp.where(
-                plan.is_pilot, _starts(tuning_draws, num_paths), _starts(held_out, num_paths)
-            )
-            starts = jnp.stack([proposal.sample(draw_key, num_paths), draws])
-            gain = jnp.where(plan.is_pilot, 1.0, 0.0).astype(dtype)
-            runs = jax.lax.map(
-                lambda way: anneal(
-                    way[0], path, move, plan.schedule, way[1], plan.num_steps,
-                    reverse=way[2], gain=gain,
-                ),
-                (jax.random.split(run_key), starts, jnp.array([False, True])),
-            )  # fmt: skip
-            return self._next_plan(plan, runs, budget)
-
-        # A poor proposal changes fastest near the two ends, so the first schedule dwells there.
-        inner = jax.nn.sigmoid(jnp.linspace(-10, 5, NUM_STAGES - 1, dtype=dtype))
-        schedule = Schedule(
-            jnp.concatenate([jnp.zeros(1, dtype), inner, jnp.ones(1, dtype)]),
-            jnp.full(NUM_STAGES, np.log(move.initial_step_size(density.dim)), dtype),
-            frame.scale[None],
-            frame.scale.ndim == 2,
-        )
-        zero, weights = jnp.zeros((), jnp.int32), jnp.zeros((2, num_paths), dtype)
-        true, spent = jnp.ones((), bool), jnp.zeros((), float)
-        plan = _Plan(key, schedule, zero + NUM_STAGES, true, ~true, zero, spent, weights, zero)
-        plan = jax.lax.while_loop(lambda plan: ~plan.finished, run, plan)
-
-        forward, backward = plan.log_weights
-        result = bridge_sides(
-            Side.of_chains(split_folds(backward[None], NUM_FOLDS), num_paths),
-            Side.independent(forward.reshape(NUM_FOLDS, -1)),
-            magnitude_of(held_out),
-        )
-        extra = {
-            "lower_bound": jnp.mean(forward),
-            "upper_bound": jnp.mean(backward),
-            "num_steps": plan.num_steps,
-        }
-        return credit(result, "AnnealedBridge", plan.spent, plan.num_nan, extra)
-
     @eqx.filter_jit
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         assert chains is not None
@@ -197,6 +104,99 @@ class AnnealedBridge(EvidenceMethod):
             frame if self.proposal is None else conform(self.proposal, density.dim, density.dtype)
         )
         budget = (self.max_evaluations or default_budget(density)) - chains.size
-        result = self.anneal_between(key, density, proposal, frame, fit, held_out, float(budget))
+        result = anneal_between(self, key, density, proposal, frame, fit, held_out, float(budget))
         short = (result.stderr > self.target_stderr) & (self.num_steps is None)
         return with_flags(result, Status.of({Flag.BUDGET_SPENT: short}))
+
+
+def _next_plan(method: AnnealedBridge, plan: _Plan, runs: Annealed, budget: ArrayLike) -> _Plan:
+    """After a run: another pilot, the production run, or the end."""
+    num_paths, steps = runs.log_weights.shape[1], plan.num_steps.astype(float)
+    cost = jnp.sum(runs.num_evaluations)
+    spent, step_cost = plan.spent + cost, cost / steps
+    forward, backward = jnp.mean(runs.log_weights, axis=1, where=jnp.isfinite(runs.log_weights))
+    # Near equilibrium the gap equals the variance of a log weight, and falls as 1/steps.
+    spread = jnp.mean(jnp.var(runs.log_weights, axis=1, where=jnp.isfinite(runs.log_weights)))
+    gap = jnp.nan_to_num(jnp.where(spread < 1, spread, jnp.maximum(backward - forward, 1)))
+    needed = steps * gap / (2 * num_paths * (SAFETY_FACTOR * method.target_stderr) ** 2)
+    production = jnp.maximum(jnp.minimum(needed, 0.9 * (budget - spent) / step_cost), _MIN_STEPS)
+    if method.num_steps is not None:
+        production = jnp.asarray(method.num_steps, float)
+    rough = (gap > _NEAR_EQUILIBRIUM) & (_PILOT_GROWTH * steps < _PILOT_SHARE * production)
+    early = (plan.num_runs + 1 < _MIN_PILOTS) & (spent + 3 * cost < budget)
+    pilot_steps = jnp.where(early, steps, _PILOT_GROWTH * steps)
+    tuned = retune(plan.schedule, runs.profile)
+    return _Plan(
+        jax.random.fold_in(plan.key, 0),
+        jax.tree.map(lambda a, b: jnp.where(plan.is_pilot, a, b), tuned, plan.schedule),
+        jnp.where(plan.is_pilot, jnp.where(rough | early, pilot_steps, production), steps).astype(
+            jnp.int32
+        ),
+        rough | early,
+        ~plan.is_pilot,
+        plan.num_runs + 1,
+        spent,
+        runs.log_weights,
+        jnp.sum(runs.num_nan, dtype=jnp.int32),
+    )
+
+
+@eqx.filter_jit
+def anneal_between(
+    method: AnnealedBridge,
+    key: PRNGKeyArray,
+    density: Density,
+    proposal: Proposal,
+    frame: Gaussian,
+    tuning_draws: Chains,
+    held_out: Chains,
+    budget: ArrayLike,
+) -> Evidence:
+    """Run the method from a given proposal, preconditioned by `frame`, within `budget`."""
+    move_key, key = jax.random.split(key)
+    default = HMC() if density.differentiable else RandomWalk()
+    move = (method.move or default).prepare(move_key, density)
+    path, dtype = TemperedPath(density, proposal), density.dtype
+    num_paths = min(method.num_paths, held_out.size) // NUM_FOLDS * NUM_FOLDS
+
+    def run(plan: _Plan) -> _Plan:
+        draw_key, run_key = jax.random.split(jax.random.fold_in(plan.key, 1))
+        draws = jnp.where(
+            plan.is_pilot, _starts(tuning_draws, num_paths), _starts(held_out, num_paths)
+        )
+        starts = jnp.stack([proposal.sample(draw_key, num_paths), draws])
+        gain = jnp.where(plan.is_pilot, 1.0, 0.0).astype(dtype)
+        runs = jax.lax.map(
+            lambda way: anneal(
+                way[0], path, move, plan.schedule, way[1], plan.num_steps,
+                reverse=way[2], gain=gain,
+            ),
+            (jax.random.split(run_key), starts, jnp.array([False, True])),
+        )  # fmt: skip
+        return _next_plan(method, plan, runs, budget)
+
+    # A poor proposal changes fastest near the two ends, so the first schedule dwells there.
+    inner = jax.nn.sigmoid(jnp.linspace(-10, 5, NUM_STAGES - 1, dtype=dtype))
+    schedule = Schedule(
+        jnp.concatenate([jnp.zeros(1, dtype), inner, jnp.ones(1, dtype)]),
+        jnp.full(NUM_STAGES, np.log(move.initial_step_size(density.dim)), dtype),
+        frame.scale[None],
+        frame.scale.ndim == 2,
+    )
+    zero, weights = jnp.zeros((), jnp.int32), jnp.zeros((2, num_paths), dtype)
+    true, spent = jnp.ones((), bool), jnp.zeros((), float)
+    plan = _Plan(key, schedule, zero + NUM_STAGES, true, ~true, zero, spent, weights, zero)
+    plan = jax.lax.while_loop(lambda plan: ~plan.finished, run, plan)
+
+    forward, backward = plan.log_weights
+    result = bridge_sides(
+        Side.of_chains(split_folds(backward[None], NUM_FOLDS), num_paths),
+        Side.independent(forward.reshape(NUM_FOLDS, -1)),
+        magnitude_of(held_out),
+    )
+    extra = {
+        "lower_bound": jnp.mean(forward),
+        "upper_bound": jnp.mean(backward),
+        "num_steps": plan.num_steps,
+    }
+    return credit(result, "AnnealedBridge", plan.spent, plan.num_nan, extra)

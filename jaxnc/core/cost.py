@@ -9,6 +9,7 @@ from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 # Costs that a trace does not show, in units of elementwise operations.
 _CALLBACK_WORK = 20_000
+_LAPACK_CALL_WORK = 3000
 _UNKNOWN_TRIP_COUNT = 20
 _MATMUL_SPEEDUP = 8
 
@@ -38,8 +39,8 @@ def _walk(jaxpr: Any, varying: set[Any]) -> Cost:
             axes = equation.params["dimension_numbers"][0][0]
             depth = math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
             work += size * depth // _MATMUL_SPEEDUP
-        elif name in ("cholesky", "lu", "eigh", "svd", "qr"):
-            work += int(size**1.5)
+        elif name in ("cholesky", "lu", "eigh", "svd", "qr", "triangular_solve"):
+            work += _LAPACK_CALL_WORK + int(size**1.5)
         elif "callback" in name:
             work += _CALLBACK_WORK
         trips = equation.params.get("length", _UNKNOWN_TRIP_COUNT if name == "while" else 1)

@@ -3,8 +3,9 @@
 import dis
 import functools
 import inspect
+import itertools
 import types
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -41,7 +42,7 @@ class Constant:
 
 
 class _Identity(Constant):
-    """An immutable array, compared by identity so that its contents need not be read."""
+    """An object that is compared by identity, so that its contents need not be read."""
 
     def __init__(self, value: Any) -> None:
         self.value, self._key = value, id(value)
@@ -63,7 +64,7 @@ def _names_read(code: types.CodeType) -> frozenset[str]:
 
 
 def _captured(function: Any, seen: set[Any]) -> Iterator[Constant]:
-    """The numbers that `function`, and the helpers beside it, read from outside themselves."""
+    """The values that `function`, and the helpers beside it, read from outside themselves."""
     if not isinstance(function, types.FunctionType) or function in seen:
         return
     seen.add(function)
@@ -74,18 +75,29 @@ def _captured(function: Any, seen: set[Any]) -> Iterator[Constant]:
         except ValueError:  # a cell that is not filled yet
             continue
         if isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__:
-            yield _Identity(value)
             yield from _captured(value, seen)
-        elif isinstance(value, int | float):
+        yield from _fingerprint(value)
+
+
+def _data_in(values: Iterable[Any]) -> Iterator[Constant]:
+    for value in values:
+        if isinstance(value, np.ndarray | float):
             yield Constant(value)
-        elif isinstance(value, dict | tuple | np.ndarray | jax.Array):
-            for leaf in value.values() if isinstance(value, dict) else jax.tree.leaves(value):
-                if isinstance(leaf, np.ndarray | float):
-                    yield Constant(leaf)
-                elif isinstance(leaf, jax.Array):
-                    yield _Identity(leaf)
-        elif hasattr(value, "to_numpy"):
+        elif isinstance(value, jax.Array | eqx.Module):
             yield _Identity(value)
+
+
+def _fingerprint(value: Any) -> Iterator[Constant]:
+    """What would differ if `value` were rebound, or the data directly inside it replaced."""
+    if isinstance(value, int | float | str | np.ndarray | None):
+        yield Constant(value)
+    elif isinstance(value, dict | tuple | list):
+        yield _Identity(value)
+        yield from _data_in(value.values() if isinstance(value, dict) else value)
+    elif not isinstance(value, types.ModuleType):
+        yield _Identity(value)
+        if not isinstance(value, type | jax.Array | eqx.Module):
+            yield from _data_in(getattr(value, "__dict__", {}).values())
 
 
 def _as_leaf(leaf: Any) -> Any:
@@ -117,7 +129,9 @@ class Function(eqx.Module):
         if inspect.ismethod(function):
             function, args = function.__func__, (function.__self__, *args)
         self.callable, self.args, self.kwargs = jax.tree.map(_as_leaf, (function, args, kwargs))
-        self.captured = tuple(_captured(function, set()))
+        instances = [x for x in jax.tree.leaves((function, args)) if not eqx.is_array_like(x)]
+        attributes = (getattr(x, "__dict__", {}).values() for x in instances)
+        self.captured = (*_captured(function, set()), *_data_in(itertools.chain(*attributes)))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         function, bound, keywords = jax.tree.map(

@@ -24,7 +24,10 @@ def _unbatched(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
     if jax.default_backend() != "cpu" or jax.local_device_count() == 1:
         return routine
     single = jax.custom_batching.sequential_vmap(routine)
-    batched = lambda matrix: single(matrix) if matrix.ndim == 2 else jax.vmap(batched)(matrix)
+
+    def batched(matrix: Array) -> Any:
+        return single(matrix) if matrix.ndim == 2 else jax.vmap(batched)(matrix)
+
     return batched
 
 

@@ -126,7 +126,7 @@ class MarkovSource(Source):
             first.colour(second.whiten(position)),
         )
         there, log_jacobian = chance_forward(image), second.log_det - first.log_det
-        correction = jnp.log(jnp.where(forward, (1 - there) / here, there / (1 - here)))
+        correction = umbrellas.quick_log(jnp.where(forward, (1 - there) / here, there / (1 - here)))
         correction += jnp.where(forward, log_jacobian, -log_jacobian)
         walkers, info = metropolis_hastings(
             accept_key, self.pair, walkers, log_ratio, image, correction

@@ -157,7 +157,7 @@ def cells_of(config: dict[str, Any]) -> list[Cell]:
 def read_config(path: Path, *, quick: bool = False) -> dict[str, Any]:
     """The settings that decide a study's numbers, with defaults filled in and sizes checked."""
     given = _parse(path)
-    version = given.get("format_version", CONFIG_VERSION)
+    version = _whole("format_version", given.get("format_version", CONFIG_VERSION), 1, 10**6)
     if version != CONFIG_VERSION:
         raise StudyError(
             f"{path} has format_version {version!r}; this jaxnc reads {CONFIG_VERSION}. "

@@ -10,6 +10,7 @@ from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_count, option
 from jaxnc.core.results import Evidence
 from jaxnc.core.status import assess_error
+from jaxnc.tempering.launch import run_from, start_run
 from jaxnc.tempering.parallel import ParallelTempering
 from jaxnc.tempering.report import Run
 
@@ -69,9 +70,9 @@ class SteppingStone(EvidenceMethod):
 
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         sampler = self.sampler
-        start = sampler.start(key, density, self.num_draws)
+        start = start_run(sampler, key, density, self.num_draws)
         require_reference(start.state.ladder.reaches_reference, "SteppingStone")
-        run = sampler.run(
-            start, density, self.num_draws, sampler.thinning, warm_up=sampler.state is None
+        run = run_from(
+            sampler, start, density, self.num_draws, sampler.thinning, warm_up=sampler.state is None
         )
         return stepping_stone_evidence(run)

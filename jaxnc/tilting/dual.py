@@ -127,7 +127,10 @@ def newton(
     def iterate(carry: tuple) -> tuple:
         theta, scores, gradient, _, iteration = carry
         values, _, curvatures = link(divergence, scores, dual.base)
-        damping = 1e-4 * jnp.minimum(jnp.sum(gradient**2), 1.0) * (dual.slack is None and not ridged) + 10 * eps
+        damping = (
+            1e-4 * jnp.minimum(jnp.sum(gradient**2), 1.0) * (dual.slack is None and not ridged)
+            + 10 * eps
+        )
         hessian = weighted_gram(dual.features, curvatures)
         hessian += jnp.diag(dual.ridge + damping * jnp.diag(hessian) + eps * (damping + eps))
         direction = _direction(dual, theta, gradient, hessian)

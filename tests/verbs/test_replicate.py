@@ -1,6 +1,7 @@
 import functools
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -82,3 +83,13 @@ def test_batched_fits_do_not_hang_two_cpu_devices():
         "    assert abs(values.mean() / dim + 1.419) < 0.01"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+def test_rebinding_an_object_that_fn_reads_never_gives_the_old_answer():
+    settings = types.SimpleNamespace(shift=1.0)
+    fn = lambda k: settings.shift
+    assert jaxnc.replicate(key(0), fn, 1) == 1
+    settings.shift = 2.0
+    assert jaxnc.replicate(key(0), fn, 1) == 2
+    settings = types.SimpleNamespace(shift=3)
+    assert jaxnc.replicate(key(0), fn, 1) == 3

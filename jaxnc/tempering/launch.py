@@ -1,0 +1,185 @@
+"""From the options of `ParallelTempering` to a finished run."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxnc.core.control import scan_with_progress
+from jaxnc.core.density import Density
+from jaxnc.core.linalg import safe_cholesky
+from jaxnc.mcmc import Move, RandomWalk, TemperedPath
+from jaxnc.mcmc.hmc import choose_move
+from jaxnc.mcmc.tuning import MAX_DENSE_DIM, unit_scale
+from jaxnc.proposals import EM
+from jaxnc.tempering.driver import RunState, Settings, Start, chunk_length, run_chunk
+from jaxnc.tempering.kernel import RUNG_BLOCK, Ladder, TemperingState
+from jaxnc.tempering.ladder import Round, ladder_from_survey
+from jaxnc.tempering.report import Run, report_run
+from jaxnc.tempering.start import resolve_path, survey_path
+
+if TYPE_CHECKING:
+    from jaxnc.tempering.parallel import ParallelTempering
+
+_JUMP_FIT = EM(df=6.0, penalty=0.001, num_restarts=1, max_iterations=10)
+
+
+def _fixed_temperatures(sampler: "ParallelTempering") -> tuple[float, ...] | None:
+    return (1.0,) if sampler.num_rungs == 1 else sampler.temperatures
+
+
+def _given_ladder(
+    sampler: "ParallelTempering", density: Density, move: Move, temperatures: tuple[float, ...]
+) -> Ladder:
+    count, dim, dtype = len(temperatures), density.dim, density.dtype
+    scales = unit_scale(dim, dtype, dim <= MAX_DENSE_DIM and move.target_acceptance is not None)
+    scales, log_step = (
+        jnp.broadcast_to(scales, (count, *scales.shape)),
+        math.log(move.initial_step_size(dim)),
+    )
+    if sampler.covariances is not None:
+        given, log_step = sampler.covariances.astype(dtype), 0.0
+        if given.shape not in ((count,), (count, dim, dim)):
+            raise ValueError(
+                f"covariances must have shape ({count},) or ({count}, {dim}, {dim}), one for "
+                f"each temperature, not {given.shape}."
+            )
+        scales = (
+            safe_cholesky(given)
+            if given.ndim == 3
+            else jnp.sqrt(given)[:, None] * jnp.ones(dim, dtype)
+        )
+    betas = jnp.asarray(1 / np.array(temperatures), dtype)
+    return Ladder(
+        betas, jnp.full(count, log_step, dtype), scales, None, temperatures[-1] == math.inf
+    )
+
+
+def _first_positions(
+    sampler: "ParallelTempering", key: PRNGKeyArray, density: Density, rungs: int, chains: int
+) -> Array:
+    shape = (rungs, chains, density.dim)
+    if sampler.init is not None:
+        points = jax.tree.map(jnp.asarray, sampler.init)
+        if any(leaf.shape[:1] != (rungs,) for leaf in jax.tree.leaves(points)):
+            raise ValueError(f"init needs a leading axis of length {rungs}, one point a rung.")
+        return jnp.broadcast_to(jax.vmap(density.unconstrain)(points)[:, None], shape)
+    if density.has_prior:
+        return density.sample_prior(key, rungs * chains).reshape(shape)
+    return jnp.broadcast_to(density.start(), shape)
+
+
+@eqx.filter_jit
+def _start(
+    sampler: "ParallelTempering", key: PRNGKeyArray, density: Density, num_chains: int
+) -> Start:
+    move_key, start_key, jump_key, run_key = jax.random.split(key, 4)
+    move = choose_move(
+        move_key, sampler.move if sampler.covariances is None else RandomWalk(), density
+    )
+    temperatures, cost = _fixed_temperatures(sampler), jnp.zeros((), float)
+    finite = temperatures is not None and temperatures[-1] < math.inf
+    kind = resolve_path(sampler.path, density, finite_temperatures=finite)
+    powers = isinstance(kind, str) and kind == "powers"
+    if sampler.state is not None:
+        path, ladder, state = sampler.state.path(density), sampler.state.ladder, sampler.state.state
+        if state.walkers.position.shape[2] != density.dim:
+            raise ValueError("state comes from a target of another dimension. Leave it out.")
+        # Cached densities would be stale if the target's data have changed since.
+        state = state._replace(walkers=path.evaluate(state.walkers.position)[0])
+    elif temperatures is None or (isinstance(kind, str) and kind == "fitted"):
+        path, survey = survey_path(
+            start_key, density, kind, move,
+            population=max(sampler.population, num_chains), num_kept=num_chains,
+            search_scale=sampler.search_scale, hottest_beta=powers / sampler.max_temperature,
+        )  # fmt: skip
+        slots = (
+            len(temperatures or ())
+            or sampler.num_rungs
+            or sampler.max_rungs // RUNG_BLOCK * RUNG_BLOCK
+        )
+        ladder, walkers = ladder_from_survey(
+            survey, slots, not (temperatures or sampler.num_rungs), not powers
+        )
+        ladder = (
+            ladder if temperatures is None else _given_ladder(sampler, density, move, temperatures)
+        )
+        if sampler.jumps and not density.discrete and density.dim <= MAX_DENSE_DIM:
+            found = survey.population.position
+            mixture = _JUMP_FIT.fit(jump_key, found, max(1, len(found) // 16)).mixture
+            ladder = dataclasses.replace(ladder, jumps=mixture)
+        state = TemperingState(walkers, jnp.zeros((slots, num_chains), bool), jnp.int32(0))
+        cost = survey.num_evaluations
+    else:
+        if powers and not finite:
+            raise ValueError('An infinite temperature needs a reference. Change path="powers".')
+        path, ladder = (
+            TemperedPath(density, None if powers else kind),
+            _given_ladder(sampler, density, move, temperatures),
+        )
+        state = TemperingState.init(
+            path, _first_positions(sampler, start_key, density, len(temperatures), num_chains)
+        )
+        cost += state.descending.size
+    from_prior = isinstance(path.reference, str)
+    run = RunState(state, ladder, None if from_prior else path.reference, from_prior)  # type: ignore[arg-type]
+    return Start(run_key, move, run, Round.begin(ladder, state.walkers), cost)
+
+
+def chains_for(sampler: "ParallelTempering", num_draws: int) -> int:
+    """The number of ladders that share `num_draws` draws."""
+    if sampler.state is not None:
+        return sampler.state.state.descending.shape[1]
+    return sampler.num_chains or math.gcd(num_draws, 4)
+
+
+def start_run(
+    sampler: "ParallelTempering", key: PRNGKeyArray, density: Density, num_draws: int
+) -> Start:
+    """Set up a run of `num_draws` draws."""
+    num_chains = chains_for(sampler, num_draws)
+    if num_draws % num_chains or num_draws < 4 * num_chains:
+        raise ValueError(
+            f"num_draws must be a multiple of the {num_chains} chains, and at least "
+            f"{4 * num_chains}; it is {num_draws}."
+        )
+    return _start(sampler, key, density, num_chains)
+
+
+def run_from(
+    sampler: "ParallelTempering",
+    start: Start,
+    density: Density,
+    num_draws: int,
+    thinning: Any,
+    *,
+    warm_up: bool,
+) -> Run:
+    """Sample in unconstrained space. `thinning` may be traced."""
+    num_records = num_draws // chains_for(sampler, num_draws)
+    length = chunk_length(num_records)
+    warm_chunks = warm_up * -(-sampler.num_warmup // (sampler.thinning * length))
+    sweep = 1 if sampler.covariances is not None else start.move.sweep_length(density.dim)
+    settings = Settings(
+        start.move,
+        sampler.swaps,
+        sampler.num_moves or sweep,
+        thinning,
+        length,
+        tune_steps=sampler.covariances is None,
+        tune_ladder=_fixed_temperatures(sampler) is None,
+        record_swaps=sampler.record_swaps,
+    )
+    warmup = np.int32(warm_chunks * length)
+    (state, _), tallies = scan_with_progress(
+        lambda carry, chunk: run_chunk(start.key, density, settings, carry, chunk, warmup),
+        (start.state, start.first_round),
+        warm_chunks + -(-num_records // length),
+        "tempering",
+    )
+    return report_run(density, state, tallies, warm_chunks, num_records, start.num_evaluations)
