@@ -15,10 +15,11 @@ _MATMUL_SPEEDUP = 8
 
 
 class Cost(NamedTuple):
-    """The largest array and the total arithmetic of one call, both in elements."""
+    """The largest array and the total arithmetic of one call, in elements, and its operations."""
 
     footprint: int
     work: int
+    operations: int
 
 
 def _size(variable: Any) -> int:
@@ -27,7 +28,7 @@ def _size(variable: Any) -> int:
 
 def _walk(jaxpr: Any, varying: set[Any]) -> Cost:
     """Cost of the equations that depend on `varying`; the rest is shared between points."""
-    footprint = work = 0
+    footprint = work = operations = 0
     for equation in jaxpr.eqns:
         inputs = [v for v in equation.invars if not hasattr(v, "val")]
         if not any(variable in varying for variable in inputs):
@@ -35,6 +36,7 @@ def _walk(jaxpr: Any, varying: set[Any]) -> Cost:
         varying.update(equation.outvars)
         name, size = equation.primitive.name, max(map(_size, equation.outvars), default=0)
         footprint, work = max(footprint, size), work + size
+        operations += 1
         if name == "dot_general":
             axes = equation.params["dimension_numbers"][0][0]
             depth = math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
@@ -47,7 +49,8 @@ def _walk(jaxpr: Any, varying: set[Any]) -> Cost:
         for inner in jaxprs_in_params(equation.params):
             cost = _walk(inner, set(inner.invars))
             footprint, work = max(footprint, cost.footprint), work + trips * cost.work
-    return Cost(footprint, work)
+            operations += trips * cost.operations
+    return Cost(footprint, work, operations)
 
 
 def cost_of(function: Callable[[Any], Any], argument: Any) -> Cost:

@@ -84,7 +84,7 @@ class Density(eqx.Module):
         """Trace the model once to learn its cost and whether it has a gradient."""
         draft = cls(model, layout)
         point = jax.ShapeDtypeStruct((draft.dim,), draft.dtype)
-        (footprint, work), smooth = cost.measure(draft.log_density, point)
+        (footprint, work, _), smooth = cost.measure(draft.log_density, point)
         chunk_size = chunk_size_for(max(footprint, draft.dim))
         return cls(model, layout, chunk_size, max(work, 1), smooth and not draft.discrete)
 

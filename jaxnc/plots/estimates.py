@@ -40,6 +40,9 @@ def overlap(result: Estimate, *, ax: Any = None) -> Any:
             label=f"{side} draws, {stage} (overlap {share:.2f})",
         )
     ax.set(xscale="asinh", xlabel="log(target / reference) − log Z", ylabel="share of draws")
+    ticks = [0, *(sign * 10**power for sign in (-1, 1) for power in range(9))]
+    ticks = sorted(tick for tick in ticks if low <= np.arcsinh(tick) <= high)
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.legend(fontsize="small")
     return ax
 
@@ -130,6 +133,8 @@ def study(
     values = np.array([row[measure] for row in rows])
     if np.all(values > 0) and values.max() > 10 * values.min():
         ax.set_xscale("log")
+    else:
+        ax.locator_params(axis="x", nbins=5)
     ax.set_yticks(range(len(rows)), labels)
     ax.set(xlabel=measure.replace("_", " ").replace("rmse", "RMSE"), ylim=(len(rows) - 0.5, -0.5))
     ax.grid(axis="x", alpha=0.3)

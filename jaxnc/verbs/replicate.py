@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxnc.core.black_box import surface_host_errors
 from jaxnc.core.control import is_traced, progress_bar
-from jaxnc.core.cost import cost_of
+from jaxnc.core.cost import Cost, cost_of
 from jaxnc.core.functions import Function
 from jaxnc.core.options import check_count
 from jaxnc.core.random import check_key
@@ -22,8 +22,8 @@ from jaxnc.core.random import check_key
 MAX_REPLICATES = 2**31 - 1
 # A replicate holds several arrays as large as its largest at once.
 _BYTES_PER_ELEMENT = 32
-# A CPU is fastest on small batches. An accelerator wants to be full.
-_CPU_BYTES, _CPU_BATCH = 2**26, 256
+# A CPU is fastest when an operation just outweighs its overhead. An accelerator wants to be full.
+_CPU_BYTES, _CPU_BATCH, _CPU_OPERATION_ELEMENTS = 2**29, 256, 2048
 _ACCELERATOR_SHARE, _ACCELERATOR_BYTES, _ACCELERATOR_BATCH = 0.25, 2**33, 2**14
 
 
@@ -66,9 +66,20 @@ def _device_limits() -> tuple[int, int]:
     return int(_ACCELERATOR_SHARE * memory), _ACCELERATOR_BATCH
 
 
+def _traced_cost(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> Cost:
+    return cost_of(lambda key: jax.tree.leaves(fn(key)), key)
+
+
 def bytes_per_replicate(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> int:
     """A first guess at the memory of one replicate, from its trace."""
-    return _BYTES_PER_ELEMENT * max(1, cost_of(lambda key: jax.tree.leaves(fn(key)), key).footprint)
+    return _BYTES_PER_ELEMENT * max(1, _traced_cost(key, fn).footprint)
+
+
+def _first_guess(cost: Cost, limit: int, most: int) -> int:
+    """Replicates for each device, before anything is compiled."""
+    if jax.default_backend() == "cpu":
+        most = min(most, _CPU_OPERATION_ELEMENTS * cost.operations // max(1, cost.work))
+    return max(1, min(most, limit // (_BYTES_PER_ELEMENT * max(1, cost.footprint))))
 
 
 class Batches:
@@ -94,7 +105,7 @@ class Batches:
         self._function = _sharded(static, self._mesh)
         limit, most = _device_limits()
         if batch_size is None:
-            each = int(np.clip(limit // bytes_per_replicate(key, fn), 1, most))
+            each = _first_guess(_traced_cost(key, fn), limit, most)
         else:
             each = max(1, batch_size // len(devices))
         while True:
@@ -105,7 +116,7 @@ class Batches:
             memory = self._compiled.memory_analysis()
             used = 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
             # Compiling again is slow, so it takes a guess that was far off.
-            if batch_size is not None or each == 1 or used <= 3 * limit:
+            if batch_size is not None or each == 1 or used <= 1.5 * limit:
                 break
             each = max(1, each * limit // used)
 
