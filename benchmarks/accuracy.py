@@ -170,6 +170,34 @@ def coverage(options: argparse.Namespace) -> None:
     _table(options, cases, 400, 4000, num_chains=4)
 
 
+def gaussian_pair(options: argparse.Namespace) -> None:
+    """SARIS from 10,600 MCMC steps, beside the bridge from 5,000 exact draws of each density."""
+
+    def both(first: jaxnc.Target, second: jaxnc.Target, mu: jax.Array, key: jax.Array) -> tuple:
+        draw_key, key = jax.random.split(key)
+        normals = jax.random.normal(draw_key, (2, 5000, 1))
+        bridged = jaxnc.log_ratio(
+            key, first, second, normals[0], normals[1] + mu, method=jaxnc.DirectBridge(None)
+        )
+        return jaxnc.log_ratio(key, first, second, method=jaxnc.Saris()), bridged
+
+    show("μ", "log ratio", "SARIS RMSE", "covered", "flagged", "bridge RMSE", "flagged")
+    for mu, log_ratio in [*((mu, 0) for mu in range(1, 11)), (1, -1000), (5, 1000), (10, -1000)]:
+        pair = problems.gaussian_pair(mu, log_ratio)
+        one = functools.partial(both, pair.numerator.target, pair.denominator.target, float(mu))
+        results = jaxnc.replicate(jax.random.key(mu), one, options.replicates or 256)
+        saris, bridge = (jaxnc.studies.summarise(result, log_ratio) for result in results)
+        show(
+            mu,
+            log_ratio,
+            saris.rmse[0],
+            saris.coverage[0],
+            saris.flagged[0],
+            bridge.rmse[0],
+            bridge.flagged[0],
+        )
+
+
 def multicanonical(options: argparse.Namespace) -> None:
     """Multicanonical() on eight schools."""
     cases = {
@@ -268,6 +296,7 @@ if __name__ == "__main__":
             warp_u,
             coverage,
             without_draws,
+            gaussian_pair,
             multicanonical,
             tails_and_spins,
             thousand_latents,

@@ -113,9 +113,13 @@ def check_move(move: object) -> None:
         )
 
 
+def gradients_pay(density: Density) -> bool:
+    """Whether HMC is the better default."""
+    return density.differentiable and density.dim > _MAX_RANDOM_WALK_DIM
+
+
 def choose_move(key: PRNGKeyArray, move: Move | None, density: Density) -> Move:
     """The user's move, or else HMC where gradients pay and a random walk where they do not."""
     if move is None:
-        smooth = density.differentiable and density.dim > _MAX_RANDOM_WALK_DIM
-        move = HMC() if smooth else RandomWalk()
+        move = HMC() if gradients_pay(density) else RandomWalk()
     return move.prepare(key, density)

@@ -17,7 +17,7 @@ from jaxnc.core.status import Flag, Status
 from jaxnc.core.weights import average_weights
 from jaxnc.mcmc import HMC, Move, TemperedPath
 from jaxnc.mcmc.annealing import NUM_STAGES, Annealed, Schedule, anneal
-from jaxnc.mcmc.hmc import check_move
+from jaxnc.mcmc.hmc import check_move, gradients_pay
 from jaxnc.mcmc.paths import require_prior
 from jaxnc.mcmc.scout import Survey, raise_beta, scout, scouting_moves
 from jaxnc.multicanonical.cycles import prepare_move
@@ -63,7 +63,8 @@ class AnnealedImportance(EvidenceMethod):
         num_steps: The number of temperatures, in place of a choice from the two limits above.
         num_paths: Paths in a batch, of which there may be 32. By default up to 512, and fewer
             for a small budget.
-        move: By default HMC if there is a gradient, and otherwise as in `Multicanonical`.
+        move: By default HMC, or as in `Multicanonical` in up to three dimensions or without a
+            gradient.
     """
 
     target_stderr: float = option(0.03)
@@ -115,7 +116,7 @@ class AnnealedImportance(EvidenceMethod):
     @eqx.filter_jit
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         move_key, prior_key, scout_key, key = jax.random.split(key, 4)
-        chosen = self.move or (HMC() if density.differentiable else None)
+        chosen = self.move or (HMC() if gradients_pay(density) else None)
         move = prepare_move(move_key, chosen, density, "AnnealedImportance")
         path = TemperedPath(density, "prior")
         budget = float(self.max_evaluations or density.default_budget(_MOST_EVALUATIONS))

@@ -133,8 +133,8 @@ def twenty_modes_sampling(start_square: float = 1.0, with_ks: bool = False) -> E
         row = {
             "estimate": jnp.mean(tempering.mode_weight_errors(labels, jnp.full(20, 0.05))),
             "undiscovered_modes": jnp.sum(tempering.undiscovered_modes(labels, 20)),
-            "mean_error": jnp.mean(jnp.abs(first)),
-            "second_moment_error": jnp.mean(jnp.abs(second)),
+            "first_moments_off": jnp.mean(jnp.abs(first)),
+            "second_moments_off": jnp.mean(jnp.abs(second)),
         }
         return (
             row

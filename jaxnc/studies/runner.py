@@ -98,8 +98,9 @@ def _run_cell(
 def _summary_row(cell: Cell, columns: Columns) -> dict[str, Any]:
     summary = summarise_columns(columns, columns["truth"], float(np.sum(columns["seconds"])))
     row = cell.labels | summary.to_dict() | {"seconds": float(np.mean(columns["seconds"]))}
-    for name in columns.keys() - _STANDARD:
-        row[name], row[f"{name}_error"] = mean_with_error(columns[name].astype(float))
+    for name in sorted(columns.keys() - _STANDARD):
+        own = f"own_{name}" if name in row else name
+        row[own], row[f"{own}_error"] = mean_with_error(columns[name].astype(float))
     return row
 
 

@@ -227,4 +227,6 @@ def test_derived_keys_are_distinct_and_their_draws_independent():
     assert len(np.unique(words.reshape(-1, 2), axis=0)) == normals.size
     assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-4
     for lag in (1, 2, 200, 20_000):
-        assert abs(np.mean(normals.ravel() * np.roll(normals, lag))) < 4.5 / normals.size**0.5
+        assert (
+            abs(np.mean(normals.ravel() * np.roll(normals.ravel(), lag))) < 4.5 / normals.size**0.5
+        )

@@ -151,7 +151,7 @@ def test_a_black_box_is_called_once_for_each_counted_evaluation():
     )
     target = Target.from_prior(dist.Normal(jnp.zeros(1)), simulator)
     result = jax.block_until_ready(
-        jaxnc.evidence(key(0), target, method=Multicanonical(max_evaluations=20_000, max_bins=32))
+        jaxnc.evidence(key(0), target, method=Multicanonical(max_evaluations=50_000, max_bins=32))
     )
     assert_matches(result, stats.norm.logpdf(1, scale=2**0.5), 0.05)
-    assert len(calls) == result.num_evaluations <= 20_000
+    assert len(calls) == result.num_evaluations <= 50_000

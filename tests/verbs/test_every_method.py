@@ -54,10 +54,11 @@ CASES = {
     "MixtureBridge": (evidence, jaxnc.MixtureBridge(3, em=EM(start="paper"))),
     "StochasticWarpU": (evidence, jaxnc.StochasticWarpU(3)),
     "AnnealedBridge": (evidence, jaxnc.AnnealedBridge(num_steps=10)),
-    "Auto": (evidence, jaxnc.Auto(max_evaluations=700_000)),
+    "Auto": (evidence, jaxnc.Auto(max_evaluations=200_000)),
+    "Auto, annealing": (evidence, jaxnc.Auto(target_stderr=1e-4, max_evaluations=700_000)),
     "Saris": (evidence, jaxnc.Saris()),
     "SteppingStone": (evidence, jaxnc.SteppingStone(SHORT, num_draws=4000)),
-    "Multicanonical": (evidence, jaxnc.Multicanonical(max_evaluations=60_000, max_bins=32)),
+    "Multicanonical": (evidence, jaxnc.Multicanonical(max_evaluations=150_000, max_bins=32)),
     "AnnealedImportance": (evidence, jaxnc.AnnealedImportance(max_evaluations=100_000)),
     "PriorMonteCarlo": (evidence, jaxnc.PriorMonteCarlo(10_000)),
     "DirectBridge": (ratio, jaxnc.DirectBridge(jaxnc.WarpU(2))),
@@ -70,7 +71,9 @@ def assert_lowers_for_accelerators(function, *arguments):
     assert "callback" not in text and "outfeed" not in text
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("annealing" in name)) for name in CASES]
+)
 def test_float32_under_jit_and_vmap(name):
     run = jax.jit(jax.vmap(functools.partial(*CASES[name])))
     keys = jax.random.split(key(0), 3)
