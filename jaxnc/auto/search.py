@@ -22,7 +22,7 @@ from jaxnc.core.control import computed_if, is_traced, repeat_while, when
 from jaxnc.core.density import Density
 from jaxnc.core.results import Evidence, count
 from jaxnc.core.status import Flag, Status, nan_status
-from jaxnc.proposals import Gaussian, Proposal
+from jaxnc.proposals import Gaussian, Product, Proposal
 from jaxnc.proposals.base import Choice
 
 _PROPOSALS = ("Gaussian", "Student-t mixture", "product of margins")
@@ -248,7 +248,9 @@ def search(
         if trial is None or isinstance(trial.proposal, Gaussian) or not is_default:
             return budget
         # Each step also differentiates the proposal, which can cost more than the target.
-        overhead = 2 * sum(leaf.size for leaf in jax.tree.leaves(trial.proposal))
+        # A mixture's parameters go into matrix products, and a product's into logarithms.
+        weight = 12 if isinstance(trial.proposal, Product) else 2
+        overhead = weight * sum(leaf.size for leaf in jax.tree.leaves(trial.proposal))
         affordable = density.default_budget(MOST_EVALUATIONS, overhead)
         return min(budget, max(affordable, 2 * _MIN_ANNEALING_BUDGET))
 

@@ -130,7 +130,7 @@ def read_table(data: Any, means: Any) -> tuple[tuple[Hashable, ...], Table]:
             )
     rows = [numeric(name, columns[name]) for name in targets]
     floats = [row.dtype for row in rows if row.dtype.kind == "f"]
-    dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats) if floats else float)
     resolution = max([float(np.finfo(each).eps) for each in floats] or [0.0])
     if is_traced(rows):
         values, offsets = _stack(rows, dtype), np.zeros(len(rows))
