@@ -136,20 +136,31 @@ def _ring(point: Array) -> Scalar:
 def ring(dim: int = 64) -> Problem:
     """exp(−Σ (x_i² + x_{i+1}² − 2)²), cyclic, on [−5, 5]. Exact by a transfer matrix."""
     # The density is even in each coordinate, and below e⁻⁴⁹ beyond 3.
-    radii, width = cell_centres(0, 3, 600)
+    radii, width = cell_centres(0, 3, 400)
     transfer = 2 * width * np.exp(-((radii[:, None] ** 2 + radii**2 - 2) ** 2))
     values, vectors = np.linalg.eigh(transfer)
     log_z = math.log(np.sum((values / values[-1]) ** dim)) + dim * math.log(values[-1] / 10)
-    values, vectors = values[np.abs(values) > 1e-12], vectors[:, np.abs(values) > 1e-12]
+    values, vectors = values[np.abs(values) > 1e-10], vectors[:, np.abs(values) > 1e-10]
 
     def draw(transfer: Array, ratios: Array, basis: Array, key: PRNGKeyArray, count: int) -> Array:
         start_key, chain_key, jitter_key = jax.random.split(key, 3)
         first = draw_from_cells(start_key, matmul(basis**2, ratios**dim), (count,)).astype(int)
 
+        # The transfer matrix has low rank, so each conditional distribution function is a short sum.
+        partial_sums = jnp.cumsum(transfer[:, :, None] * basis, axis=1)
+
         def extend(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            closing = matmul(basis[first] * ratios ** inputs[0], basis.T)
-            cumulative = jnp.cumsum(jnp.maximum(transfer[previous] * closing, 0), axis=1)
-            cell = jnp.sum(cumulative < inputs[1][:, None] * cumulative[:, -1:], axis=1)
+            closing = basis[first] * ratios ** inputs[0]
+            mass_up_to = lambda cell: jnp.sum(partial_sums[previous, cell] * closing, axis=1)
+            wanted = inputs[1] * mass_up_to(len(transfer) - 1)
+
+            def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+                middle = (bounds[0] + bounds[1]) // 2
+                short = mass_up_to(middle) < wanted
+                return jnp.where(short, middle + 1, bounds[0]), jnp.where(short, bounds[1], middle)
+
+            whole = jnp.zeros_like(previous), jnp.full_like(previous, len(transfer) - 1)
+            cell = jax.lax.fori_loop(0, len(transfer).bit_length(), bisect, whole)[1]
             return cell, cell
 
         uniforms = jax.random.uniform(chain_key, (dim - 1, count))
