@@ -32,7 +32,9 @@ def columns_of(data: Any) -> dict[Hashable, Any]:
         array = _as_array(data)
         if array.ndim not in (1, 2):
             raise ValueError(f"data must have one row for each case, not shape {array.shape}.")
-        data = {0: array} if array.ndim == 1 else dict(enumerate(array.T))
+        # One transposed copy is much quicker than striding through the table for each column.
+        rows = np.ascontiguousarray(array.T) if isinstance(array, np.ndarray) else array.T
+        data = {0: array} if array.ndim == 1 else dict(enumerate(rows))
     lengths = {name: len(column) for name, column in data.items()}
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
         raise ValueError(f"data needs columns of one length above zero, but has {lengths}.")
