@@ -146,7 +146,7 @@ def ring(dim: int = 64) -> Problem:
         start_key, chain_key, jitter_key = jax.random.split(key, 3)
         first = draw_from_cells(start_key, matmul(basis**2, ratios**dim), (count,)).astype(int)
 
-        # The transfer matrix has low rank, so each conditional distribution function is a short sum.
+        # The transfer matrix has low rank, so each conditional CDF is a short sum.
         partial_sums = jnp.cumsum(transfer[:, :, None] * basis, axis=1)
 
         def extend(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -48,14 +48,22 @@ def _approach(
     return jax.lax.scan(stage, start, strengths)[0], dual.ridge + strengths[-1] * unit_ridge
 
 
+def column_ranges(values: Array, base: Array) -> tuple[Array, Array]:
+    """The least and greatest value of each column, among rows of positive base weight."""
+    # One reduction for both, which needs no masked copy of the table.
+    masked = jnp.where(base > 0, values, jnp.inf), jnp.where(base > 0, values, -jnp.inf)
+    ends = jnp.array(jnp.inf, values.dtype), jnp.array(-jnp.inf, values.dtype)
+    both = lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]))
+    return jax.lax.reduce(jax.lax.stop_gradient(masked), ends, both, (1,))
+
+
 def _rows_within_reach(table: Table, base: Array) -> Array:
     """A target at a column's extreme, such as a share of 0 or 1, leaves only the rows at it.
 
     No finite multiplier gives that, so those rows are singled out beforehand.
     """
     values, targets = table.values, table.targets[:, None]
-    low = jnp.min(values, axis=1, where=base > 0, initial=jnp.inf, keepdims=True)
-    high = jnp.max(values, axis=1, where=base > 0, initial=-jnp.inf, keepdims=True)
+    low, high = (end[:, None] for end in column_ranges(values, base))
     allowed = jnp.all((values == targets) | ((targets != low) & (targets != high)), axis=0)
     return allowed | ~jnp.any(allowed & (base > 0))
 
@@ -73,24 +81,25 @@ def solve_table(
     fixed, fixed_base, offsets = jax.lax.stop_gradient((values, base, table.offsets))
     eps, precision = float(jnp.finfo(dtype).eps), precision_of(dtype)
     centre = matmul(fixed, fixed_base)
-    spread = jnp.sqrt(jnp.sum((fixed - centre[:, None]) ** 2 * fixed_base, axis=1))
+    centred = values - centre[:, None]
+    covariance = weighted_gram(jax.lax.stop_gradient(centred), fixed_base)
+    spread = jnp.sqrt(jnp.diag(covariance))
     # What rounding alone can do to a mean. Variation below it is no variation.
     noise = 4 * table.resolution * jnp.abs(centre + offsets) + 8 * eps * (jnp.abs(centre) + spread)
     varies = spread > noise
     unit = jnp.where(varies, 1 / spread, 0.0)
 
-    standardised = (values - centre[:, None]) * unit[:, None]
     if tolerance is None:  # rotate to uncorrelated directions, and drop the dependent ones
-        directions = eigh(weighted_gram(jax.lax.stop_gradient(standardised), fixed_base))[1].T
-        rotated = matmul(directions, standardised)
-        widths = jnp.sqrt(jnp.sum(jax.lax.stop_gradient(rotated) ** 2 * fixed_base, axis=1))
+        directions = eigh(covariance * unit * unit[:, None])[1].T
+        rotated = matmul(directions * unit, centred)
+        widths = jnp.sqrt(matmul(jax.lax.stop_gradient(rotated) ** 2, fixed_base))
         blur = matmul(jnp.abs(directions), noise * unit)
         kept = widths > blur + 0.01 * precision
         # Columns that are dependent only up to rounding can agree only up to that rounding.
         noise += spread * matmul(jnp.where(kept, 0.0, blur), jnp.abs(directions))
         stretch, slack = jnp.where(kept, 1 / widths, 0.0), None
     else:  # a tolerance belongs to a column, so the columns stay as they are
-        directions, rotated, kept = jnp.eye(len(unit), dtype=dtype), standardised, varies
+        directions, rotated, kept = jnp.eye(len(unit), dtype=dtype), centred * unit[:, None], varies
         stretch, slack = kept.astype(dtype), jnp.pad(tolerance * unit, (1, 0))
     transform = stretch[:, None] * directions * unit
     dual = Dual(
@@ -111,7 +120,7 @@ def solve_table(
 
     weights = weights_at(divergence, dual, theta)
     weights /= jnp.sum(weights)
-    means = centre + matmul(values - centre[:, None], weights)
+    means = centre + matmul(centred, weights)
     misses = jnp.maximum(
         jnp.abs(means - table.targets) - (0.0 if tolerance is None else tolerance), 0.0
     )

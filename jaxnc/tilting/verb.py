@@ -15,7 +15,7 @@ from jaxnc.core.results import warn_if_unreliable
 from jaxnc.core.status import Flag, Status
 from jaxnc.tilting.dual import DIVERGENCES
 from jaxnc.tilting.result import Tilt
-from jaxnc.tilting.solve import solve_table
+from jaxnc.tilting.solve import column_ranges, solve_table
 from jaxnc.tilting.table import Table, by_name, numeric, read_table
 
 # Weights are concentrated if the tilt cut the ESS by this factor and left it, or one row, so.
@@ -101,8 +101,7 @@ def tilt_table(
             "largest_miss": jnp.max(solved.misses),
         },
     )
-    low = jnp.min(table.values, axis=1, where=base > 0, initial=jnp.inf)
-    high = jnp.max(table.values, axis=1, where=base > 0, initial=-jnp.inf)
+    low, high = column_ranges(table.values, base)
     return result, _Attempt(solved.means, met, low, high)
 
 
