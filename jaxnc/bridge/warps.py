@@ -1,7 +1,6 @@
 """Maps that carry a target towards a standard density and keep its normalising constant."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxnc.core import random
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
+from jaxnc.core.elementary import log_mean_exp, log_sum_exp
 from jaxnc.proposals import Gaussian, Mixture, Proposal
 
 # Maps a batch of points to their log densities and a count of NaN, as `Density.evaluate` does.
@@ -36,13 +36,9 @@ class Warp(eqx.Module):
         """log q̃ at a batch of points, and the count of NaN among the evaluations of q."""
 
 
-def _average(first: Array, second: Array) -> Array:
-    return jnp.logaddexp(first, second) - math.log(2)
-
-
 def _symmetrised(log_density: BatchDensity, points: Array, centre: Array) -> tuple[Array, Array]:
     values, num_nan = log_density(jnp.concatenate([points, 2 * centre - points]))
-    return _average(values[: len(points)], values[len(points) :]), num_nan
+    return log_mean_exp(values[: len(points)], values[len(points) :]), num_nan
 
 
 class AffineWarp(Warp):
@@ -93,13 +89,11 @@ class MixtureWarp(Warp):
         return self.mixture.log_weights[label] + values - self.mixture.log_prob(points), num_nan
 
     def evaluate(self, log_density: BatchDensity, warped: Array) -> tuple[Array, Array]:
-        def add_component(total: Array, label: Array) -> tuple[Array, Array]:
-            term, num_nan = self.term(log_density, label, warped)
-            return jnp.logaddexp(total, term), num_nan
-
-        empty = jnp.full(len(warped), -jnp.inf, warped.dtype)
-        total, num_nan = jax.lax.scan(add_component, empty, jnp.arange(self.cost))
-        return total + self.mixture.base_log_prob(warped), jnp.sum(num_nan, dtype=jnp.int32)
+        terms, num_nan = jax.lax.map(
+            lambda label: self.term(log_density, label, warped), jnp.arange(self.cost)
+        )
+        total = log_sum_exp(terms) + self.mixture.base_log_prob(warped)
+        return total, jnp.sum(num_nan, dtype=jnp.int32)
 
 
 class ComposedWarp(Warp):
@@ -137,7 +131,7 @@ def ratios_at_draws(
     num_nan = jnp.zeros((), jnp.int32)
     if centre is not None:
         mirrored, num_nan = density.evaluate(2 * centre - points)
-        values = _average(values, mirrored)
+        values = log_mean_exp(values, mirrored)
     return (values - proposal.log_prob(points)).reshape(chains.log_densities.shape), num_nan
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 # Largest intermediate array of one chunk, in elements. It stays within a CPU's cache.
-_CPU_CHUNK_ELEMENTS = 2**18
+_CPU_CHUNK_ELEMENTS = 2**16
 _ACCELERATOR_CHUNK_ELEMENTS = 2**24
 
 

@@ -88,13 +88,13 @@ def _unconstrain(model: Model, draws: PyTree) -> tuple[Layout, Array, list[Array
     for leaf in checked:
         # How far inside its bound a rounded draw lay is unknown: no further out than the others.
         moved = leaf.on_bound.reshape(-1, *[1] * (leaf.free.ndim - 1))
-        free = leaf.free
+        free, is_stuck = leaf.free, jnp.zeros((), bool)
         if continuous(free):
             low = jnp.min(jnp.where(moved, jnp.inf, free), axis=0)
             high = jnp.max(jnp.where(moved, -jnp.inf, free), axis=0)
-            free = jnp.where(moved, jnp.clip(free, low, high), free)
+            free, is_stuck = jnp.where(moved, jnp.clip(free, low, high), free), jnp.any(low == high)
         leaves.append(free)
-        stuck.append(jnp.any(jnp.all(free == free[0], axis=0)) & continuous(free))
+        stuck.append(is_stuck)
     free = jax.tree.unflatten(structure, leaves)
     layout = Layout.of(jax.tree.map(lambda x: x[0], free), dtype)
     counts = [jnp.stack([jnp.sum(leaf[field]) for leaf in checked]) for field in (1, 2, 3)]

@@ -1,5 +1,6 @@
 """Random numbers for kernels."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,15 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxnc.core.threefry import UNROLLED
+from jaxnc.core import threefry
+from jaxnc.core.elementary import log
 
 # Sets the kernels' stream apart from whatever else the user draws with the same key.
 _KERNEL_STREAM = 1021
+_LONG_AXIS = 128
 _LARGEST_DIRECT_DF = 32
+# A product of more uniforms than half this could underflow in float32.
+_LARGEST_PRODUCT_DF = 10
 
 
 def check_key(key: Any) -> None:
@@ -28,36 +33,66 @@ def check_key(key: Any) -> None:
         )
 
 
-def _rewrap(key: PRNGKeyArray, impl: Any) -> PRNGKeyArray:
+def _words(key: PRNGKeyArray) -> Array:
     words = jax.random.key_data(key)
-    if words.shape != (2,):
-        words = jax.random.bits(key, (2,), jnp.uint32)
-    return jax.random.wrap_key_data(words, impl=impl)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
 def kernel_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """A key for the generator that kernels use."""
-    words = jax.random.bits(_rewrap(key, UNROLLED), (_KERNEL_STREAM + 2,), jnp.uint32)
-    return jax.random.wrap_key_data(words[-2:], impl=UNROLLED)
+    words = threefry.bits(_words(key), (_KERNEL_STREAM + 2,))
+    return jax.random.wrap_key_data(words[-2:], impl=threefry.UNROLLED)
 
 
 def user_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """A key for users' code: some JAX samplers accept only the default generator."""
-    return _rewrap(key, "threefry2x32")
+    return jax.random.wrap_key_data(_words(key), impl="threefry2x32")
 
 
-def _as_one_vector(
-    draw: Callable[[tuple[int]], Array], shape: tuple[int, ...], dtype: DTypeLike
-) -> Array:
-    """`draw` as a flat array that XLA may not fuse with its users.
+@functools.cache
+def _generator(convert: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
+    """Maps rows of key words to rows of `size` draws, with a long axis innermost.
 
-    Fused into a loop whose last axis is short, the generator is not vectorised and runs five
-    times slower. A loop of one pass, with a bound that the compiler cannot see, keeps it apart.
+    With a short last axis the generator is not vectorised, and runs ten times slower. So `vmap`
+    adds rows, many short rows are made side by side, and a loop of one pass, whose bound the
+    compiler cannot see, keeps XLA from fusing them into their users.
     """
-    size, once = math.prod(shape), jax.lax.optimization_barrier(1)
-    return jax.lax.fori_loop(0, once, lambda *_: draw((size,)), jnp.zeros(size, dtype)).reshape(
-        shape
-    )
+
+    @jax.custom_batching.custom_vmap
+    def generate(words: Array) -> Array:
+        across = size < min(len(words), _LONG_AXIS)
+
+        def draw(*_: Any) -> Array:
+            if across:
+                return convert(threefry.bits(words.T[:, None], (size, 1)))
+            return convert(threefry.bits(words.T[:, :, None], (1, size)))
+
+        shape = (size, len(words)) if across else (len(words), size)
+        blank = jnp.zeros(shape, jax.eval_shape(convert, words).dtype)
+        draws = jax.lax.fori_loop(0, jax.lax.optimization_barrier(1), draw, blank)
+        return draws.T if across else draws
+
+    @generate.def_vmap
+    def _(count: int, batched: Any, words: Array) -> tuple[Array, bool]:
+        return generate(words.reshape(-1, 2)).reshape(*words.shape[:2], size), True
+
+    return jax.jit(generate)
+
+
+def _draw(convert: Callable[[Array], Array], key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    return _generator(convert, math.prod(shape))(_words(key)[None]).reshape(shape)
+
+
+def _to_unit(bits: Array) -> Array:
+    return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def _to_normal(bits: Array) -> Array:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * _to_unit(bits) - 1)
+
+
+def _to_log_uniform(bits: Array) -> Array:
+    return jnp.log((bits.astype(jnp.float32) + 0.5) * 2.0**-32)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -65,20 +100,26 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array
 
     They cost less than half of float64 draws, and the tail that they lack has mass 1e-7.
     """
-    draw = lambda flat: jax.random.normal(key, flat, jnp.float32)
-    return _as_one_vector(draw, shape, jnp.float32).astype(dtype)
+    return _draw(_to_normal, key, shape).astype(dtype)
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform draws strictly inside (0, 1), so that their logarithms are finite."""
-    bits = _as_one_vector(lambda flat: jax.random.bits(key, flat, jnp.uint32), shape, jnp.uint32)
     if jnp.dtype(dtype) == jnp.float32:
-        return ((bits >> 9).astype(dtype) + 0.5) * 2.0**-23
-    return (bits.astype(dtype) + 0.5) * 2.0**-32
+        return _draw(_to_unit, key, shape)
+    return (_draw(jnp.asarray, key, shape).astype(dtype) + 0.5) * 2.0**-32
+
+
+def log_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Logarithms of uniform draws, good to 1e-7, to compare with log acceptance ratios."""
+    return _draw(_to_log_uniform, key, shape).astype(dtype)
 
 
 def chi_square(key: PRNGKeyArray, df: float, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Chi-square draws; small whole `df` avoid the slow rejection sampler."""
+    if df % 2 == 0 and df <= _LARGEST_PRODUCT_DF:
+        factors = uniform(key, (int(df) // 2, *shape), dtype)
+        return -2 * log(functools.reduce(jnp.multiply, factors))
     if df == int(df) and df <= _LARGEST_DIRECT_DF:
         return jnp.sum(normal(key, (int(df), *shape), dtype) ** 2, axis=0)
     return jax.random.chisquare(key, df, shape, dtype)
@@ -88,7 +129,7 @@ def categorical(uniforms: Array, weights: Array) -> Array:
     """Invert the distribution whose unnormalised `weights` lie along the last axis."""
     cumulative = jnp.cumsum(weights, axis=-1)
     thresholds = uniforms * cumulative[..., -1]
-    if weights.ndim == 1 and weights.size > 64:
+    if weights.ndim == 1 and weights.size > 16:
         index = jnp.searchsorted(cumulative, thresholds)
     else:
         index = jnp.sum(cumulative < thresholds[..., None], axis=-1)

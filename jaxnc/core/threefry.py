@@ -7,6 +7,7 @@ Threefry needs its keys only to be distinct, so they are derived by a short bije
 of the full hash. The first key must be well scrambled already, as `random.kernel_key` makes it.
 """
 
+import functools
 import math
 
 import jax
@@ -20,9 +21,9 @@ _MULTIPLIERS = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def _hash(key: UInt32[Array, "2"], counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
+def _hash(key: UInt32[Array, "2 ..."], counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
     words = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    left, right = jnp.broadcast_to(words[0], counters.shape), counters + words[1]
+    left, right = words[0], counters + words[1]
     for group in range(1, 6):
         for distance in _ROTATIONS[(group - 1) % 2]:
             left += right
@@ -60,6 +61,12 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     if width == 64:
         return (left.astype(jnp.uint64) << np.uint64(32)) | right.astype(jnp.uint64)
     return (left ^ right).astype(f"uint{width}")
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def bits(words: UInt32[Array, "2 ..."], shape: tuple[int, ...]) -> Array:
+    """32 random bits for each entry of `shape`, which broadcasts against each of the two words."""
+    return _bits(words, 32, shape)
 
 
 UNROLLED = define_prng_impl(

@@ -63,9 +63,10 @@ def accept(
     key: PRNGKeyArray, log_ratio: Array, proposed: Walkers, current: Walkers
 ) -> tuple[Walkers, Array]:
     """The Metropolis decision and its probability. A NaN ratio rejects."""
-    probability = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
-    accepted = random.uniform(key, log_ratio.shape, log_ratio.dtype) < probability
-    return proposed.where(accepted, current), probability
+    accepted = random.log_uniform(key, log_ratio.shape, log_ratio.dtype) <= log_ratio
+    # The probability only tunes and reports, so it may be rough.
+    probability = jnp.exp(jnp.minimum(log_ratio, 0.0).astype(jnp.float32)).astype(log_ratio.dtype)
+    return proposed.where(accepted, current), jnp.where(jnp.isnan(log_ratio), 0.0, probability)
 
 
 def metropolis_hastings(

@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln, ndtr, ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
+from jaxnc.core.elementary import log, log_sum_exp, sum_of
 from jaxnc.core.linalg import HIGHEST, matmul
 from jaxnc.core.target import Target
 from jaxnc.problems.base import Problem, sampler
@@ -27,7 +28,7 @@ _TWENTY_SCALE = 0.1
 def _twenty_modes(means: Array, point: Array) -> Scalar:
     squared = (point[0] - means[0]) ** 2 + (point[1] - means[1]) ** 2
     constant = math.log(20 * 2 * math.pi * _TWENTY_SCALE**2)
-    return jax.nn.logsumexp(squared * (-0.5 / _TWENTY_SCALE**2)) - constant
+    return log_sum_exp(squared * (-0.5 / _TWENTY_SCALE**2)) - constant
 
 
 def twenty_modes(*, with_prior: bool = False) -> Problem:
@@ -100,7 +101,7 @@ def _colour(parts: dict[str, Array], labels: Array, whitened: Array) -> Array:
 
 def _student(squared: Array, df: Array, dim: int) -> Array:
     constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * jnp.log(df * jnp.pi)
-    return constant - (df + dim) / 2 * jnp.log(1 + squared / df)
+    return constant - (df + dim) / 2 * log(1 + squared / df)
 
 
 def _student_draws(key: PRNGKeyArray, df: Array, dim: int, most: int) -> Array:
@@ -111,10 +112,11 @@ def _student_draws(key: PRNGKeyArray, df: Array, dim: int, most: int) -> Array:
 
 
 def _skew_t(parts: dict[str, Array], point: Array) -> Scalar:
-    whitened = _whiten_all(parts, point)
-    logs = _student(jnp.sum(whitened**2, axis=1), parts["df"], len(point)) + math.log(2)
-    logs += jax.nn.log_sigmoid(jnp.sum(parts["skews"] * whitened, axis=1))
-    return jax.nn.logsumexp(logs + parts["log_factors"])
+    whitened = matmul(point, parts["whitening"]).reshape(len(point), -1) - parts["offsets"].T
+    squared = sum_of(lambda j: whitened[j] ** 2, len(point))
+    skews = matmul(point, parts["skew_slopes"]) - parts["skew_offsets"]
+    logs = _student(squared, parts["df"], len(point)) + parts["log_factors"]
+    return log_sum_exp(logs + jnp.minimum(skews, 0.0), 2 / (1 + jnp.exp(-jnp.abs(skews))))
 
 
 def _sample_skew_t(parts: dict[str, Array], key: PRNGKeyArray, count: int) -> Array:
@@ -133,7 +135,13 @@ def skew_t_mixture(dim: int = 10, num_components: int = 25, *, seed: int = 0) ->
     values = _random_frames(rng, num_components, dim, 10.0)
     values["df"] = rng.integers(1, 5, num_components).astype(float)
     values["skews"] = rng.uniform(-3, 6, (num_components, dim))
-    parts = jax.tree.map(jnp.asarray, values)
+    inverses, offsets, skews = values["inverses"], values["offsets"], values["skews"]
+    forms = {
+        "whitening": inverses.T.reshape(dim, -1),
+        "skew_slopes": np.einsum("ki,kij->jk", skews, inverses),
+        "skew_offsets": np.sum(skews * offsets, axis=1),
+    }
+    parts = jax.tree.map(jnp.asarray, values | forms)
     target = Target(Partial(_skew_t, parts), init=parts["means"][0])
     return Problem(target, 0.0, sampler(_sample_skew_t, parts), facts=values)
 

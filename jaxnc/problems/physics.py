@@ -1,6 +1,7 @@
 """The Ising model and the chi-square tail."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,20 @@ def _flip_one(key: PRNGKeyArray, spins: Array) -> Array:
     return spins ^ (jnp.arange(spins.size).reshape(spins.shape) == site.astype(jnp.int32))
 
 
+def _sweep(coupling: float, key: PRNGKeyArray, spins: Array) -> tuple[Array, Array]:
+    """Redraw one colour of the chequerboard at a random coupling, with the Hastings correction.
+
+    That heat bath is reversible for exp(−coupling·energy), which gives the correction.
+    """
+    uniforms = jax.random.uniform(key, (spins.size + 2,), jnp.float32)
+    coupling, colour = 1.5 * coupling * uniforms[0], uniforms[1] < 0.5
+    signs = 2 * spins.astype(jnp.float32) - 1
+    field = sum(jnp.roll(signs, shift, axis) for shift in (1, -1) for axis in (0, 1))
+    up = uniforms[2:].reshape(spins.shape) < jax.nn.sigmoid(2 * coupling * field)
+    redrawn = jnp.where(np.indices(spins.shape).sum(axis=0) % 2 == colour, up, spins)
+    return redrawn, coupling * (_energy(redrawn) - _energy(spins))
+
+
 def _kaufman_log_z(size: int, coupling: float) -> float:
     """The exact partition function of a periodic square lattice (Kaufman, 1949)."""
     angles = np.pi * np.arange(2 * size) / size
@@ -50,11 +65,14 @@ def _kaufman_log_z(size: int, coupling: float) -> float:
 def ising(size: int = 8, coupling: float = CRITICAL_COUPLING) -> Problem:
     """A periodic lattice of spins, stored as 0 and 1. Its `move` flips one spin.
 
-    `facts` holds the uniform `prior` and the `energy` function, for the density of states.
+    `facts` holds the uniform `prior` and the `energy` function, for the density of states. On an
+    even lattice it also holds `sweep`, a move that redraws half of the spins for each evaluation.
     """
     prior = dist.Bernoulli(0.5).expand((size, size))
     target = Target.from_prior(prior, Partial(_ising, coupling))
-    facts = {"prior": prior, "energy": _energy}
+    facts: dict[str, Any] = {"prior": prior, "energy": _energy}
+    if size % 2 == 0:
+        facts["sweep"] = Metropolis(Partial(_sweep, coupling), symmetric=False)
     return Problem(target, _kaufman_log_z(size, coupling), move=Metropolis(_flip_one), facts=facts)
 
 

@@ -2,11 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxnc.core import random
 
-_POINTS_FOR_QUANTILES = 400
+# Sorting is slow under XLA, and the quartiles only set the scale of the penalty.
+_POINTS_FOR_QUANTILES, _POINTS_FOR_QUARTILES = 400, 160
 _CANDIDATES_PER_CENTRE = 4
 
 
@@ -17,7 +19,8 @@ def thin(points: Array, at_least: int = _POINTS_FOR_QUANTILES) -> Array:
 
 def robust_frame(points: Float[Array, "n dim"]) -> tuple[Array, Array]:
     """The median and the interquartile range of each coordinate."""
-    ordered = jnp.sort(thin(points).T, axis=1)
+    count = min(len(points), _POINTS_FOR_QUARTILES)
+    ordered = jnp.sort(points[np.arange(count) * len(points) // count].T, axis=1)
     low, median, high = (ordered[:, (ordered.shape[1] * q) // 4] for q in (1, 2, 3))
     fallback = jnp.std(points, axis=0) + float(jnp.finfo(points.dtype).tiny) ** 0.5
     return median, jnp.where(high > low, high - low, fallback)

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxnc.core.elementary import log
 from jaxnc.core.linalg import invert_lower, matmul, safe_cholesky
 from jaxnc.proposals.gaussian import component_shares
 
@@ -80,7 +81,7 @@ def _expect(
         constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * jnp.log(df * np.pi)
     totals = jnp.sum(shares, axis=0)
     shares *= 1 / totals
-    log_likelihood = jnp.mean(peak + jnp.log(totals)) + constant
+    log_likelihood = jnp.mean(peak + log(totals)) + constant
     if df is None:
         sums = matmul(shares, features.T)
         return log_likelihood, sums[:, -1], sums

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxnc.core import random
+from jaxnc.core.elementary import log
 from jaxnc.core.linalg import invert_lower, matmul
 from jaxnc.proposals.base import Proposal
 
@@ -16,7 +17,7 @@ def standard_log_prob(squared_norms: Array, dim: int, df: float | None = None) -
     if df is None:
         return -0.5 * (squared_norms + dim * math.log(2 * math.pi))
     constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
-    return constant - (df + dim) / 2 * jnp.log(1 + squared_norms / df)
+    return constant - (df + dim) / 2 * log(1 + squared_norms / df)
 
 
 def component_shares(
@@ -29,15 +30,13 @@ def component_shares(
 
     A term is exp(`log_factors`) times the standard density's kernel, without its constant.
     """
-    if isinstance(df, int | float) and df == int(df):
-        # A whole power needs no logarithm, which in float64 costs ten times as much on a CPU.
-        power, top = int(df) + dim, jnp.max(log_factors)
-        roots = jnp.exp((log_factors - top) / power)[:, None] * jax.lax.rsqrt(
-            1 + squared_norms / df
-        )
+    if isinstance(df, int | float) and (df + dim) % 2 == 0:
+        # A whole power needs neither a logarithm nor an exponential.
+        power, top = int(df + dim) // 2, jnp.max(log_factors)
+        roots = (df * jnp.exp((log_factors - top) / power))[:, None] / (df + squared_norms)
         peak = jnp.max(roots, axis=0)
-        return (roots * (1 / peak)) ** power, top + power * jnp.log(peak)
-    kernels = squared_norms if df is None else (df + dim) * jnp.log(1 + squared_norms / df)
+        return (roots * (1 / peak)) ** power, top + power * log(peak)
+    kernels = squared_norms if df is None else (df + dim) * log(1 + squared_norms / df)
     logs = log_factors[:, None] - 0.5 * kernels
     peak = jnp.max(logs, axis=0)
     return jnp.exp(logs - peak), peak
@@ -51,7 +50,7 @@ def standard_sample(
         return random.normal(key, (count, dim), dtype)
     normal_key, radius_key = jax.random.split(key)
     mixing = random.chi_square(radius_key, df, (count, 1), dtype) / df
-    return random.normal(normal_key, (count, dim), dtype) / jnp.sqrt(mixing)
+    return random.normal(normal_key, (count, dim), dtype) * jax.lax.rsqrt(mixing)
 
 
 def _apply(matrix: Array, points: Array) -> Array:

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxnc.core import random
 from jaxnc.core.batching import chunk_size_for, map_in_chunks
 from jaxnc.core.control import is_traced
+from jaxnc.core.elementary import MAX_UNROLLED, log, sum_of
 from jaxnc.core.linalg import HIGHEST, invert_lower, matmul
 from jaxnc.core.options import check_positive
 from jaxnc.proposals.base import Proposal
@@ -77,22 +78,26 @@ class Mixture(Proposal):
         """Draws from φ."""
         return standard_sample(key, count, self.dim, self.means.dtype, self.df)
 
-    def _shares(self, points: Float[Array, "n dim"]) -> tuple[Array, Array]:
+    def _squared_distances(self, points: Float[Array, "n dim"]) -> Float[Array, "k n"]:
         # Points lie along the last axis, which is the one that a CPU vectorises.
         if self._diagonal:
-            whitened = (points.T - self.means[:, :, None]) * self.inverse_scales[:, :, None]
-        else:
-            centre = matmul(jnp.exp(self.log_weights), self.means)
-            offsets = jnp.sum(self.inverse_scales * (self.means - centre)[:, None], axis=-1)
-            stacked = matmul(self.inverse_scales.reshape(-1, self.dim), (points - centre).T)
-            whitened = stacked.reshape(*self.means.shape, -1) - offsets[:, :, None]
+            columns, means = points.T[:, None], self.means.T[:, :, None]
+            inverses = self.inverse_scales.T[:, :, None]
+            return sum_of(lambda j: ((columns[j] - means[j]) * inverses[j]) ** 2, self.dim)
+        centre = matmul(jnp.exp(self.log_weights), self.means)
+        offsets = jnp.sum(self.inverse_scales * (self.means - centre)[:, None], axis=-1)
+        rows = jnp.swapaxes(self.inverse_scales, 0, 1).reshape(-1, self.dim)
+        stacked = matmul(rows, (points - centre).T).reshape(self.dim, len(offsets), -1)
+        return sum_of(lambda j: (stacked[j] - offsets.T[j, :, None]) ** 2, self.dim)
+
+    def _shares(self, points: Float[Array, "n dim"]) -> tuple[Array, Array]:
         log_factors = self.log_weights - self.log_dets
-        return component_shares(jnp.sum(whitened**2, axis=1), log_factors, self.dim, self.df)
+        return component_shares(self._squared_distances(points), log_factors, self.dim, self.df)
 
     def log_prob(self, points: Float[Array, "n dim"]) -> Float[Array, " n"]:
         def total(chunk: Array) -> Array:
             shares, log_peak = self._shares(chunk)
-            return log_peak + jnp.log(jnp.sum(shares, axis=0))
+            return log_peak + log(jnp.sum(shares, axis=0))
 
         constant = self.base_log_prob(jnp.zeros(self.dim, points.dtype))
         return constant + map_in_chunks(total, points, chunk_size_for(self.means.size))
@@ -109,6 +114,9 @@ class Mixture(Proposal):
             return matrices[labels] * points
         if labels.ndim == 0:
             return matmul(points, matrices[labels].T)
+        if self.dim <= MAX_UNROLLED:  # the gather then fuses, and no matrix is copied
+            chosen = matrices.mT[labels]
+            return sum_of(lambda j: chosen[:, j] * points[:, j, None], self.dim)
         rows = lambda c: jnp.einsum("nij,nj->ni", matrices[c[0]], c[1], precision=HIGHEST)
         return map_in_chunks(rows, (labels, points), chunk_size_for(self.dim**2))
 

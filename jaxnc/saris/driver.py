@@ -51,7 +51,8 @@ class _Walk(NamedTuple):
     source_state: Any
     recursion: recursion.SarisState
     side: Array
-    totals: Array  # evaluations, NaN, crossings
+    # Evaluations, NaN and crossings. Stacked, they would stop a batch from being vectorised.
+    totals: tuple[Array, ...]
 
 
 def _estimate(batches: Array, filled: Array, frozen: bool) -> tuple[Array, ...]:
@@ -84,7 +85,7 @@ def run(
     num_batches = num_averaged // length
     heating = plan.num_steps - num_batches * length
 
-    def advance(index: Array, carry: tuple[_Walk, Array, Array]) -> tuple[_Walk, Array, Array]:
+    def advance(index: Array, carry: tuple[_Walk, tuple, Array]) -> tuple[_Walk, tuple, Array]:
         walk, sums, trace = carry
         state = walk.recursion
         # The iterate is kept relative to the start, so that small steps survive rounding.
@@ -106,21 +107,21 @@ def run(
         side = walk.side if opening.border is None else draw.difference > opening.border
         counted = index >= heating
         found = draw.num_evaluations, counted * draw.num_nan, counted * jnp.sum(side != walk.side)
-        totals = walk.totals + jnp.stack([jnp.asarray(x, float) for x in found])
+        totals = jax.tree.map(jnp.add, walk.totals, found)
         if plan.trace:
             trace = trace.at[index].set(jnp.sum(start + moved.log_ratio))
-        sums += jnp.stack([increment, slope, state.log_ratio])
+        sums = jax.tree.map(jnp.add, sums, (increment, slope, state.log_ratio))
         return _Walk(source_state, moved._replace(count=state.count), side, totals), sums, trace
 
     def run_batch(carry: tuple) -> tuple:
         batch, walk, batches, trace, _ = carry
         # Batch −1 is the heating, so that the step is compiled once.
         first = jnp.where(batch < 0, 0, heating + batch * length)
-        zeros = jnp.zeros_like(batches[0])
+        zeros = tuple(jnp.zeros_like(batches[0]))
         walk, sums, trace = jax.lax.fori_loop(
             first, heating + (batch + 1) * length, advance, (walk, zeros, trace)
         )
-        batches, filled = batches.at[jnp.maximum(batch, 0)].set(sums / length), batch + 1
+        batches, filled = batches.at[jnp.maximum(batch, 0)].set(jnp.stack(sums) / length), batch + 1
         done = jnp.zeros((), bool)
         if plan.target_stderr is not None:
             due = (filled >= _MIN_BATCHES_TO_STOP) & (filled % _BATCHES_BETWEEN_CHECKS == 0)
@@ -137,7 +138,7 @@ def run(
         source_state,
         recursion.init(jnp.zeros_like(start)),
         jnp.zeros(shape, bool),
-        jnp.zeros(3, float),
+        tuple(jnp.zeros(3, float)),
     )
     trace = jnp.full(plan.num_steps if plan.trace else 0, jnp.nan, dtype)
     filled, walk, batches, trace, _ = jax.lax.while_loop(

@@ -1,7 +1,9 @@
 """The SARIS recursion on log r, as an `init`/`step` pair. It is elementwise in its state."""
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -61,12 +63,17 @@ def step(
     dtype, heating = state.log_ratio.dtype, state.count < num_heating
     increment, streak = jnp.asarray(increment, dtype), state.streak
     if step_size is None:
-        sign = jnp.sign(increment) * (jnp.abs(increment) > 0.5)
-        streak = jnp.where(heating & (sign * streak > 0), streak + sign, sign)
-        boost = jnp.exp(jnp.clip(jnp.abs(streak) - _PATIENCE, 0, 400) * jnp.log(_GROWTH))
-        size = gain * jnp.where(heating, _HEATING_STEP, 1 / (1 + state.count.astype(dtype) ** 0.66))
         # Unbounded increments could otherwise throw the iterate far out in one step.
-        change = boost * jnp.clip(size * increment, -1.0, 1.0)
+        bounded = lambda size: jnp.clip(gain * size * increment, -1.0, 1.0).astype(dtype)
+
+        def heat() -> tuple[Array, Array]:
+            sign = jnp.sign(increment) * (jnp.abs(increment) > 0.5)
+            held = jnp.where(sign * streak > 0, streak + sign, sign)
+            boost = jnp.exp(jnp.clip(jnp.abs(held) - _PATIENCE, 0, 400) * math.log(_GROWTH))
+            return boost * bounded(_HEATING_STEP), held
+
+        settle = lambda: (bounded(1 / (1 + state.count.astype(dtype) ** 0.66)), streak)
+        change, streak = jax.lax.cond(heating, heat, settle)
     else:
         change = (step_size(state.count) if callable(step_size) else step_size) * increment
     log_ratio = state.log_ratio + change.astype(dtype)

@@ -1,6 +1,7 @@
 """Where the recursion's draws come from: Markov chains, exact samplers, or given draws."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -114,20 +115,18 @@ class MarkovSource(Source):
         first, second = self.frames
         position, (direction_key, accept_key) = walkers.position, jax.random.split(key)
 
-        def chance_forward(points: Array) -> Array:
-            in_first = first.log_prob(points) > second.log_prob(points)
-            return jnp.where(in_first, _JUMP_AWAY, 1 - _JUMP_AWAY).astype(points.dtype)
-
-        here = chance_forward(position)
-        forward = random.uniform(direction_key, here.shape, here.dtype) < here
+        in_first = lambda points: first.log_prob(points) > second.log_prob(points)
+        away = random.uniform(direction_key, position.shape[:1], jnp.float32) < _JUMP_AWAY
+        forward = in_first(position) == away
         image = jnp.where(
             forward[:, None],
             second.colour(first.whiten(position)),
             first.colour(second.whiten(position)),
         )
-        there, log_jacobian = chance_forward(image), second.log_det - first.log_det
-        correction = umbrellas.quick_log(jnp.where(forward, (1 - there) / here, there / (1 - here)))
-        correction += jnp.where(forward, log_jacobian, -log_jacobian)
+        back_is_away, log_jacobian = in_first(image) != forward, second.log_det - first.log_det
+        log_odds = math.log(_JUMP_AWAY / (1 - _JUMP_AWAY))
+        correction = jnp.where(forward, log_jacobian, -log_jacobian)
+        correction += log_odds * (back_is_away.astype(position.dtype) - away)
         walkers, info = metropolis_hastings(
             accept_key, self.pair, walkers, log_ratio, image, correction
         )

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 Umbrella = Callable[[Array, Array], Array]
 
 
-def quick_log(values: Array) -> Array:
+def _quick_log(values: Array) -> Array:
     """A logarithm good to 1e-7, for acceptance ratios. On a CPU it is ten times faster."""
     return jnp.log(values.astype(jnp.float32)).astype(values.dtype)
 
@@ -28,7 +28,7 @@ class Blend(eqx.Module):
         return 1 + (2 * self.share - 1) * smaller
 
     def __call__(self, a: Array, b: Array) -> Array:
-        return jnp.maximum(a, b) + quick_log(self._relative(jnp.exp(-_distance(a, b))))
+        return jnp.maximum(a, b) + _quick_log(self._relative(jnp.exp(-_distance(a, b))))
 
     def terms(self, a: Array, b: Array) -> tuple[Array, Array]:
         """(f0 − r·f1)/π̃ and (f0 + r·f1)/2π̃, without leaving the bounded scale."""

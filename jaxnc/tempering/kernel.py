@@ -119,14 +119,8 @@ def _explore(
     return jax.lax.fori_loop(0, ladder.num_active // size, move_block, (walkers, blank))
 
 
-def _permute(values: Array, source: Array, neighbours_only: bool) -> Array:
-    source = source.reshape(*source.shape, *[1] * (values.ndim - 2))
-    if not neighbours_only:
-        return jnp.take_along_axis(values, source, axis=0, mode="promise_in_bounds")
-    # Selects vectorise on a CPU, where a gather does not.
-    rung = jax.lax.broadcasted_iota(source.dtype, source.shape, 0)
-    shifted = jnp.where(source > rung, jnp.roll(values, -1, axis=0), jnp.roll(values, 1, axis=0))
-    return jnp.where(source == rung, values, shifted)
+def _permute(values: Array, source: Array) -> Array:
+    return values.at[source, jnp.arange(source.shape[1])].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def tempering_step(
@@ -164,7 +158,7 @@ def tempering_step(
             swap_key, swaps, ladder.betas, ladder.num_rungs, walkers.position, log_ratios
         )
     walkers, descending = jax.tree.map(
-        lambda x: _permute(x, source, even_odd), (walkers, state.descending | (rungs == hottest))
+        lambda x: _permute(x, source), (walkers, state.descending | (rungs == hottest))
     )
     info = StepInfo(report, source, proposed, jnp.sum(descending[0], dtype=jnp.int32))
     return TemperingState(walkers, descending & (rungs > 0), state.num_scans + 1), info

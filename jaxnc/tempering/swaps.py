@@ -66,14 +66,17 @@ def even_odd_swaps(
     key: PRNGKeyArray, parity: Array, betas: Array, num_rungs: Array | int, log_ratios: Array
 ) -> tuple[Int[Array, "rungs chains"], Bool[Array, "rungs chains"]]:
     """Propose every even pair of neighbours, or every odd one (Syed and others, 2022)."""
-    rungs = jnp.arange(len(betas), dtype=jnp.int32)[:, None]
-    proposed = (rungs[:-1] % 2 == parity % 2) & (rungs[1:] < num_rungs)
-    probability = neighbour_acceptance(betas, log_ratios)
-    accepted = proposed & (random.uniform(key, probability.shape, probability.dtype) < probability)
-    below = lambda pairs: jnp.pad(pairs, ((0, 1), (0, 0)))
-    above = lambda pairs: jnp.pad(pairs, ((1, 0), (0, 0)))
-    involved = jnp.broadcast_to(below(proposed) | above(proposed), log_ratios.shape)
-    return rungs + below(accepted) - above(accepted), involved
+    rungs = jnp.arange(len(betas), dtype=jnp.int32)
+    partners = rungs + 1 - 2 * ((rungs + parity) & 1).astype(jnp.int32)
+    proposed = (partners >= 0) & (jnp.maximum(rungs, partners) < num_rungs)
+    partners = jnp.where(proposed, partners, rungs)
+    rows = lambda values, index: values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # Both rungs of a pair compute the same gain and read the same draw, so they decide alike.
+    gains = (betas - rows(betas, partners))[:, None] * (rows(log_ratios, partners) - log_ratios)
+    thresholds = random.log_uniform(key, (len(betas) // 2 + 1, gains.shape[1]), gains.dtype)
+    accepted = rows(thresholds, jnp.minimum(rungs, partners) >> 1) <= gains
+    source = jnp.where(accepted, partners[:, None], rungs[:, None])
+    return source, jnp.broadcast_to(proposed[:, None], source.shape)
 
 
 def pair_log_probabilities(swaps: Swaps, rungs: Rung, num_rungs: Array | int) -> Array:

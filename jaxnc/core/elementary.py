@@ -1,0 +1,69 @@
+"""Elementary functions in forms that a CPU vectorises.
+
+XLA takes float64 logarithms one at a time from the C library, which costs as much as seven
+exponentials. The hot loops use these in their place.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
+_MANTISSA_BITS = np.int64(52)
+# Enough terms of the series of artanh for float64, where its argument is at most 0.172.
+_NUM_TERMS = 10
+MAX_UNROLLED = 16
+
+
+@jax.custom_jvp
+@jax.jit
+def _vector_log(values: Array) -> Array:
+    """log(m·2^e) = 2·artanh((m − 1)/(m + 1)) + e·log 2, with m between √½ and √2."""
+    bits = jax.lax.bitcast_convert_type(values, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    square, series = ratio * ratio, jnp.zeros_like(ratio)
+    for term in reversed(range(_NUM_TERMS)):
+        series = series * square + 2 / (2 * term + 1)
+    result = ratio * series + exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2)
+    special = jnp.where(values == 0, -jnp.inf, jnp.where(values > 0, values, jnp.nan))
+    return jnp.where((values > 0) & (values < jnp.inf), result, special)
+
+
+_vector_log.defjvps(lambda tangent, _, values: tangent / values)
+
+
+def log(values: Array) -> Array:
+    """The natural logarithm, to within a few units in the last place."""
+    slow = values.dtype == jnp.float64 and jax.default_backend() == "cpu"
+    return _vector_log(values) if slow else jnp.log(values)
+
+
+def log_sum_exp(logs: Array, factors: Array | None = None) -> Array:
+    """log Σ `factors`·exp(`logs`) over the first axis, for positive factors of order one."""
+    peak = jax.lax.stop_gradient(jnp.max(logs, axis=0))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
+    terms = jnp.exp(logs - peak)
+    return peak + log(jnp.sum(terms if factors is None else factors * terms, axis=0))
+
+
+def log_mean_exp(first: Array, second: Array) -> Array:
+    """log((exp(`first`) + exp(`second`))/2)."""
+    gap = jnp.where(first == second, 0.0, jnp.abs(first - second))
+    return jnp.maximum(first, second) + log(0.5 + 0.5 * jnp.exp(-gap))
+
+
+def sum_of(term: Callable[[int | slice], Array], count: int) -> Array:
+    """Σ term(j) for j below `count`; `term(slice(None))` stacks them all along its first axis.
+
+    A short sum is written out, so that it fuses and its terms are never stored.
+    """
+    if count > MAX_UNROLLED:
+        return jnp.sum(term(slice(None)), axis=0)
+    return functools.reduce(jnp.add, (term(index) for index in range(count)))
