@@ -15,7 +15,8 @@ from jaxnc.core.density import Density
 from jaxnc.core.results import Evidence
 from jaxnc.core.status import Flag, Status
 from jaxnc.tempering import ParallelTempering
-from jaxnc.tempering.launch import chains_for, run_from, start_run
+from jaxnc.tempering.driver import DEFAULT_CHAINS
+from jaxnc.tempering.launch import given_chains, run_from, start_run
 from jaxnc.tempering.report import Run
 from jaxnc.tempering.stepping_stone import require_reference, stepping_stone_evidence
 
@@ -89,7 +90,7 @@ def temper_and_bridge(
     temper_key, bridge_key = _split(key)
     share = float(budget if density.discrete else budget / 2)
     affordable = share / (_TYPICAL_RUNGS * (8 if density.differentiable else max(2, density.dim)))
-    multiple = chains_for(sampler, _MOST_DRAWS)
+    multiple = given_chains(sampler) or DEFAULT_CHAINS
     num_draws = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS)) // multiple * multiple
     start = start_run(sampler, temper_key, density, num_draws)
     if density.discrete:

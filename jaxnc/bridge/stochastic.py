@@ -46,9 +46,9 @@ class StochasticWarpU(MixtureFitBridge):
     def __check_init__(self) -> None:
         refuse_ignored(self, ("bridge", "divergences"), "because it runs K optimal bridges")
 
-    def _labelled_ratios(
+    def _fold(
         self, key: PRNGKeyArray, density: Density, fit: Chains, held_out: Chains, num_draws: int
-    ) -> tuple[LogRatios, Array]:
+    ) -> tuple[LogRatios, None]:
         fit_key, label_key, draw_key = jax.random.split(key, 3)
         mixture = self._mixture(fit_key, fit, num_draws)
         target, _ = ratios_at_draws(density, mixture, held_out)
@@ -60,12 +60,7 @@ class StochasticWarpU(MixtureFitBridge):
             jnp.arange(len(mixture.means)),
         )
         target += mixture.log_weights[labels]
-        return LogRatios(target, reference, reference.size, jnp.sum(num_nan)), labels
-
-    def _fold(
-        self, key: PRNGKeyArray, density: Density, fit: Chains, held_out: Chains, num_draws: int
-    ) -> tuple[LogRatios, None]:
-        return self._labelled_ratios(key, density, fit, held_out, num_draws)[0], None
+        return LogRatios(target, reference, reference.size, jnp.sum(num_nan), labels), None
 
     @eqx.filter_jit
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
@@ -75,9 +70,9 @@ class StochasticWarpU(MixtureFitBridge):
 
         def fold(arguments: tuple[PRNGKeyArray, Chains, Chains, Array]) -> tuple:
             key, fit, held_out, real = arguments
-            ratios, labels = self._labelled_ratios(key, density, fit, held_out, chains.size)
+            ratios, _ = self._fold(key, density, fit, held_out, chains.size)
             logs, below, above, overlaps = jax.lax.map(
-                lambda c: _bridge_component(ratios.target, (labels == c[0]) & real, c[1]),
+                lambda c: _bridge_component(ratios.target, (ratios.labels == c[0]) & real, c[1]),
                 (jnp.arange(len(ratios.reference)), ratios.reference),
             )
             shares = jax.nn.softmax(logs)

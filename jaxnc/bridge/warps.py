@@ -121,6 +121,8 @@ class LogRatios(NamedTuple):
     reference: Array
     num_evaluations: ArrayLike
     num_nan: Array
+    # The component of each target draw, if `reference` has a row for each component.
+    labels: Array | None = None
 
 
 def ratios_at_draws(

@@ -72,7 +72,7 @@ _MESSAGES = {
     Flag.ESTIMATES_DISAGREE: "The bridge and stepping-stone estimates disagree. Run the "
     "sampler for longer, with more warm-up.",
     Flag.DRIFTING: "The estimate was still drifting. Use more heating steps, or leave the "
-    "start and the step sizes automatic.",
+    "initial log ratio and the step sizes automatic.",
     Flag.NO_CROSSING: "The chain hardly crossed between the two densities. Allow jumps, run "
     "for longer, or estimate the two constants separately.",
     Flag.NOT_FLAT: "The histogram is far from flat, so the weights have not settled. Raise "

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxnc.core import random
 from jaxnc.core.density import Density
+from jaxnc.core.methods import Method
 from jaxnc.mcmc.paths import Path, Walkers
 from jaxnc.mcmc.tuning import Tuning
 from jaxnc.proposals.gaussian import Gaussian
@@ -57,6 +58,20 @@ class Move(eqx.Module):
             return log_step_size
         updated = log_step_size + gain * (acceptance - self.target_acceptance)
         return jnp.minimum(updated, jnp.log(self.max_step_size)).astype(log_step_size.dtype)
+
+
+class MovesItself(Method):
+    """A method that makes its own draws with a `move`, which the user may choose."""
+
+    move: eqx.AbstractVar[Move | None]
+
+    @property
+    def draws(self) -> str:
+        return "unused"
+
+    @property
+    def accepts_discrete(self) -> bool:
+        return self.move is not None and self.move.accepts_discrete
 
 
 def accept(

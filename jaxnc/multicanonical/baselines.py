@@ -18,6 +18,7 @@ from jaxnc.core.weights import average_weights
 from jaxnc.mcmc import HMC, Move, TemperedPath
 from jaxnc.mcmc.annealing import NUM_STAGES, Annealed, Schedule, anneal
 from jaxnc.mcmc.hmc import check_move, gradients_pay
+from jaxnc.mcmc.moves import MovesItself
 from jaxnc.mcmc.paths import require_prior
 from jaxnc.mcmc.scout import Survey, raise_beta, scout, scouting_moves
 from jaxnc.multicanonical.cycles import prepare_move
@@ -51,7 +52,7 @@ class _Plan(NamedTuple):
     num_nan: Array
 
 
-class AnnealedImportance(EvidenceMethod):
+class AnnealedImportance(MovesItself, EvidenceMethod):
     """Anneal from the prior to the posterior, and average the weights (Neal, 2001).
 
     A scouting population sets the schedule and the moves, and pilot runs set the length. All are
@@ -81,14 +82,6 @@ class AnnealedImportance(EvidenceMethod):
         check_move(self.move)
         if self.num_steps is not None:
             refuse_ignored(self, ("target_stderr", "max_evaluations"), "when given num_steps")
-
-    @property
-    def draws(self) -> str:
-        return "unused"
-
-    @property
-    def accepts_discrete(self) -> bool:
-        return self.move is not None and self.move.accepts_discrete
 
     def _after_pilot(self, plan: _Plan, found: Annealed, budget: float) -> _Plan:
         """A longer pilot, or the length and the number of batches of the production run."""

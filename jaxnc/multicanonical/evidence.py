@@ -13,6 +13,7 @@ from jaxnc.core.results import Evidence, warn_if_unreliable
 from jaxnc.core.status import Flag, Status, assess_error
 from jaxnc.mcmc import Move
 from jaxnc.mcmc.hmc import check_move
+from jaxnc.mcmc.moves import MovesItself
 from jaxnc.mcmc.paths import tempered
 from jaxnc.multicanonical import cycles
 from jaxnc.multicanonical.levels import Limits, bins_from_levels, find_levels, spread_walkers
@@ -72,7 +73,7 @@ class MulticanonicalEvidence(Evidence):
         return result
 
 
-class Multicanonical(EvidenceMethod):
+class Multicanonical(MovesItself, EvidenceMethod):
     """Walk evenly over all levels of the log likelihood, then reweight (Xiong and Li).
 
     It needs a prior and no gradient. A scout finds bins that each halve the prior mass, cycles
@@ -105,14 +106,6 @@ class Multicanonical(EvidenceMethod):
         check_count("num_cycles", self.num_cycles)
         check_count("num_walkers", self.num_walkers, 4, optional=True)
         check_count("max_bins", self.max_bins, 4)
-
-    @property
-    def draws(self) -> str:
-        return "unused"
-
-    @property
-    def accepts_discrete(self) -> bool:
-        return self.move is not None and self.move.accepts_discrete
 
     @eqx.filter_jit
     def _start(

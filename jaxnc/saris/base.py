@@ -33,14 +33,16 @@ class UmbrellaMethod(RatioMethod):
     """A ratio from one proposal that covers both densities. See `Saris` for the options."""
 
     proposal: str | umbrellas.Umbrella | Proposal = "auto"
-    sampler: Callable[[PRNGKeyArray, Array], Any] | None = eqx.field(default=None, kw_only=True)
+    exact_sampler: Callable[[PRNGKeyArray, Array], Any] | None = eqx.field(
+        default=None, kw_only=True
+    )
     move: Move | None = eqx.field(default=None, kw_only=True)
     jumps: bool = option(True)
     num_steps: int | None = option(None)
     num_heating: int = option(300)
     num_pilot: int | None = option(None)
     num_chains: int = option(1)
-    start: Any = eqx.field(default=None, kw_only=True)
+    initial_log_ratio: Any = eqx.field(default=None, kw_only=True)
 
     _frozen: ClassVar[bool]
 
@@ -53,21 +55,25 @@ class UmbrellaMethod(RatioMethod):
         check_count("num_pilot", self.num_pilot, 12, optional=True)
         check_count("num_chains", self.num_chains)
         if isinstance(self.proposal, Proposal):
-            refuse_ignored(self, ("sampler", "move", "jumps", "num_pilot"), "when given a Proposal")
-        elif self.sampler is not None:
+            refuse_ignored(
+                self, ("exact_sampler", "move", "jumps", "num_pilot"), "when given a Proposal"
+            )
+        elif self.exact_sampler is not None:
             refuse_ignored(self, ("move", "jumps", "num_pilot"), "when given an exact sampler")
 
     @property
     def draws(self) -> str:
         return (
             "unused"
-            if self.sampler is not None or isinstance(self.proposal, Proposal)
+            if self.exact_sampler is not None or isinstance(self.proposal, Proposal)
             else "optional"
         )
 
     @property
     def accepts_discrete(self) -> bool:
-        return self.sampler is not None or (self.move is not None and self.move.accepts_discrete)
+        return self.exact_sampler is not None or (
+            self.move is not None and self.move.accepts_discrete
+        )
 
     @property
     def _is_auto(self) -> bool:
@@ -85,8 +91,10 @@ class UmbrellaMethod(RatioMethod):
         name: str,
         steps: int = _DEFAULT_STEPS,
     ) -> Ratio:
-        if self.start is not None:
-            opening = opening._replace(log_ratio=jnp.asarray(self.start, opening.log_ratio.dtype))
+        if self.initial_log_ratio is not None:
+            opening = opening._replace(
+                log_ratio=jnp.asarray(self.initial_log_ratio, opening.log_ratio.dtype)
+            )
         plan = self._plan(self.num_steps or steps)
         return driver.run(key, source, state, opening, plan, f"{type(self).__name__}: {name}")
 
@@ -126,10 +134,10 @@ class UmbrellaMethod(RatioMethod):
     def _by_independent_draws(self, key: PRNGKeyArray, density: Density, other: Density) -> Ratio:
         scale_key, run_key = jax.random.split(key)
         if not isinstance(self.proposal, Proposal):
-            assert self.sampler is not None
+            assert self.exact_sampler is not None
             umbrella, name = self._umbrella(None)
             source = sources.ExactSource(
-                sources.Pair(density, other, umbrella), self.sampler, self.num_chains
+                sources.Pair(density, other, umbrella), self.exact_sampler, self.num_chains
             )
             return self._run(
                 run_key, source, None, driver.Opening(jnp.zeros((), density.dtype)), name

@@ -42,14 +42,14 @@ class Saris(UmbrellaMethod, EvidenceMethod):
             a = log f0 and b = log(r·f1), for SARIS-EXT; or a normalised `Proposal`, for
             algorithm 1. "auto" is SARIS-MIXT if there are draws of one dimension; otherwise it is
             "optimal", or "mixture" with HMC. With any other, draws only replace the pilot runs.
-        sampler: `sampler(key, log_ratio)` returns an exact draw from π̃, in place of MCMC.
+        exact_sampler: Maps a key and log r to an exact draw from π̃, in place of MCMC.
         move: The local move, with the same default as in `ParallelTempering`.
         jumps: Whether every second step is a jump between the two densities' regions.
         num_steps: Steps of each chain, heating included. By default 10,000, or all the draws.
         num_heating: The steps before averaging begins.
         num_pilot: Steps that find each density's region; 300 in one dimension, and more beyond.
         num_chains: Chains that feed one recursion together.
-        start: The first log r. By default a pilot estimate, or zero with a `sampler`.
+        initial_log_ratio: By default a pilot estimate, or zero with an `exact_sampler`.
         step_size: A number or an Optax schedule. See `jaxnc.saris.step` for the default.
         target_stderr: Stop early at this standard error (remark 2).
         trace: Whether to keep every iterate, as `diagnostics["trace"]`.
@@ -70,7 +70,9 @@ class Saris(UmbrellaMethod, EvidenceMethod):
             check_positive("step_size", self.step_size, optional=True)
         check_choice("reference", self.reference, ("fitted", "adaptive"))
         if self.reference == "adaptive":
-            refuse_ignored(self, ("proposal", "sampler", "jumps"), 'with reference="adaptive"')
+            refuse_ignored(
+                self, ("proposal", "exact_sampler", "jumps"), 'with reference="adaptive"'
+            )
 
     def _plan(self, num_steps: int) -> driver.Plan:
         return (
@@ -117,8 +119,8 @@ class Saris(UmbrellaMethod, EvidenceMethod):
         if self.draws == "unused" or density.discrete:
             raise ValueError(
                 "For one constant, Saris makes its own Gaussian reference, so it takes no "
-                "Proposal, "
-                "sampler or discrete target. Use log_ratio with a reference of your own."
+                "Proposal, exact_sampler or discrete target. Use log_ratio with a reference of "
+                "your own."
             )
         move_key, pilot_key, reference_key, run_key = jax.random.split(key, 4)
         if chains is not None and self._is_auto and self.reference == "fitted":

@@ -1,6 +1,7 @@
 """Running parallel tempering in compiled chunks: warm-up in doubling rounds, then frozen."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jaxnc.tempering.kernel import Ladder, TemperingState, tempering_step
 from jaxnc.tempering.ladder import Round, refit_scales, respace
 from jaxnc.tempering.swaps import Swaps, neighbour_acceptance
 
+DEFAULT_CHAINS = 4
 _NUM_CHUNKS = 32
 _NUM_ROUNDS = 5
 _MIN_ROUND = 8
@@ -69,6 +71,17 @@ class Tally(NamedTuple):
     counts: dict[str, Array]
     nan_example: Float[Array, " dim"]
     swap_history: Array | None
+
+
+def count_chains(num_chains: int | None, num_draws: int) -> int:
+    """The number of chains that share `num_draws` draws: by default four, if that divides them."""
+    num_chains = num_chains or math.gcd(num_draws, DEFAULT_CHAINS)
+    if num_draws % num_chains or num_draws < 4 * num_chains:
+        raise ValueError(
+            f"num_draws must be a multiple of the {num_chains} chains, and at least "
+            f"{4 * num_chains}; it is {num_draws}."
+        )
+    return num_chains
 
 
 def chunk_length(num_records: int) -> int:

@@ -120,7 +120,9 @@ def _explore(
 
 
 def _permute(values: Array, source: Array) -> Array:
-    return values.at[source, jnp.arange(source.shape[1])].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values.at[source, jnp.arange(source.shape[1])].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def tempering_step(

@@ -17,7 +17,7 @@ from jaxnc.mcmc import Move, RandomWalk, TemperedPath
 from jaxnc.mcmc.hmc import choose_move
 from jaxnc.mcmc.tuning import MAX_DENSE_DIM, unit_scale
 from jaxnc.proposals import EM
-from jaxnc.tempering.driver import RunState, Settings, Start, chunk_length, run_chunk
+from jaxnc.tempering.driver import RunState, Settings, Start, chunk_length, count_chains, run_chunk
 from jaxnc.tempering.kernel import RUNG_BLOCK, Ladder, TemperingState
 from jaxnc.tempering.ladder import Round, ladder_from_survey
 from jaxnc.tempering.report import Run, report_run
@@ -131,24 +131,16 @@ def _start(
     return Start(run_key, move, run, Round.begin(ladder, state.walkers), cost)
 
 
-def chains_for(sampler: "ParallelTempering", num_draws: int) -> int:
-    """The number of ladders that share `num_draws` draws."""
-    if sampler.state is not None:
-        return sampler.state.state.descending.shape[1]
-    return sampler.num_chains or math.gcd(num_draws, 4)
+def given_chains(sampler: "ParallelTempering") -> int | None:
+    """The number of ladders, if the options or the state to continue from fix it."""
+    return sampler.num_chains if sampler.state is None else sampler.state.state.descending.shape[1]
 
 
 def start_run(
     sampler: "ParallelTempering", key: PRNGKeyArray, density: Density, num_draws: int
 ) -> Start:
     """Set up a run of `num_draws` draws."""
-    num_chains = chains_for(sampler, num_draws)
-    if num_draws % num_chains or num_draws < 4 * num_chains:
-        raise ValueError(
-            f"num_draws must be a multiple of the {num_chains} chains, and at least "
-            f"{4 * num_chains}; it is {num_draws}."
-        )
-    return _start(sampler, key, density, num_chains)
+    return _start(sampler, key, density, count_chains(given_chains(sampler), num_draws))
 
 
 def run_from(
@@ -161,7 +153,7 @@ def run_from(
     warm_up: bool,
 ) -> Run:
     """Sample in unconstrained space. `thinning` may be traced."""
-    num_records = num_draws // chains_for(sampler, num_draws)
+    num_records = num_draws // start.state.state.descending.shape[1]
     length = chunk_length(num_records)
     warm_chunks = warm_up * -(-sampler.num_warmup // (sampler.thinning * length))
     sweep = 1 if sampler.covariances is not None else start.move.sweep_length(density.dim)

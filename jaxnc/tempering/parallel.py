@@ -13,6 +13,7 @@ from jaxnc.core.options import check_choice, check_count, check_positive, option
 from jaxnc.core.samples import Samples
 from jaxnc.mcmc import Move, RandomWalk
 from jaxnc.mcmc.hmc import check_move
+from jaxnc.mcmc.moves import MovesItself
 from jaxnc.proposals import Proposal
 from jaxnc.tempering.driver import RunState
 from jaxnc.tempering.kernel import RUNG_BLOCK
@@ -28,7 +29,7 @@ def _as_tuple(values: Sequence[float] | None) -> tuple[float, ...] | None:
     return None if values is None else tuple(map(float, values))
 
 
-class ParallelTempering(Sampler):
+class ParallelTempering(MovesItself, Sampler):
     """Ladders of chains from the target to an easy density, which exchange their states.
 
     By default a population first scouts the path. Warm-up then tunes the rungs, their number and
@@ -115,14 +116,6 @@ class ParallelTempering(Sampler):
             raise ValueError("covariances are those of a random walk. Leave out move.")
         if self.state is not None and not isinstance(self.state, RunState):
             raise TypeError("state must be the state of Samples that ParallelTempering made.")
-
-    @property
-    def draws(self) -> str:
-        return "unused"
-
-    @property
-    def accepts_discrete(self) -> bool:
-        return self.move is not None and self.move.accepts_discrete
 
     def sample(self, key: PRNGKeyArray, density: Density, num_draws: int) -> Samples:
         start = start_run(self, key, density, num_draws)

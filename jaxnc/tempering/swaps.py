@@ -70,7 +70,9 @@ def even_odd_swaps(
     partners = rungs + 1 - 2 * ((rungs + parity) & 1).astype(jnp.int32)
     proposed = (partners >= 0) & (jnp.maximum(rungs, partners) < num_rungs)
     partners = jnp.where(proposed, partners, rungs)
-    rows = lambda values, index: values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    rows = lambda values, index: values.at[index].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
     # Both rungs of a pair compute the same gain and read the same draw, so they decide alike.
     gains = (betas - rows(betas, partners))[:, None] * (rows(log_ratios, partners) - log_ratios)
     thresholds = random.log_uniform(key, (len(betas) // 2 + 1, gains.shape[1]), gains.dtype)

@@ -22,7 +22,7 @@ from jaxnc.mcmc import Move, MoveInfo, Path, TemperedPath, Tuning, Walkers
 from jaxnc.mcmc.hmc import check_move, choose_move
 from jaxnc.proposals import EM, Mixture
 from jaxnc.proposals.base import conform
-from jaxnc.tempering.driver import chunk_length
+from jaxnc.tempering.driver import chunk_length, count_chains
 from jaxnc.tempering.report import Run, chain_report, to_samples
 from jaxnc.tempering.start import resolve_path, survey_path
 
@@ -122,11 +122,7 @@ class WarpUSampler(Sampler):
         return run_key, move, mixture, _State(walkers, log_step_size), cost + num_chains
 
     def sample(self, key: PRNGKeyArray, density: Density, num_draws: int) -> Samples:
-        num_chains = self.num_chains or math.gcd(num_draws, 4)
-        if num_draws % num_chains or num_draws < 4 * num_chains:
-            raise ValueError(
-                f"num_draws must be a multiple of the {num_chains} chains, with 4 or more each."
-            )
+        num_chains = count_chains(self.num_chains, num_draws)
         key, move, mixture, state, cost = self._start(key, density, num_chains)
         length = chunk_length(num_draws // num_chains)
         warmup = -(-self.num_warmup // length) * length

@@ -23,7 +23,7 @@ MAX_REPLICATES = 2**31 - 1
 # A replicate holds several arrays as large as its largest at once.
 _BYTES_PER_ELEMENT = 32
 # A CPU is fastest when an operation just outweighs its overhead. An accelerator wants to be full.
-_CPU_BYTES, _CPU_BATCH, _CPU_OPERATION_ELEMENTS = 2**29, 256, 2048
+_CPU_BYTES, _CPU_BATCH, _CPU_OPERATION_ELEMENTS = 2**29, 512, 2048
 _ACCELERATOR_SHARE, _ACCELERATOR_BYTES, _ACCELERATOR_BATCH = 0.25, 2**33, 2**14
 
 

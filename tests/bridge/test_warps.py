@@ -125,3 +125,9 @@ def test_ignored_options_are_refused():
 def test_warp_u_with_twenty_components(make, limit):
     results = replicates(make(), jaxnc.WarpU(20), 40, 4000)
     assert np.sqrt(np.mean(results.log_z**2)) <= limit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("then", ["I", "II"])
+def test_warp_u_followed_by_an_affine_warp(then):
+    assert_calibrated(replicates(THREE, jaxnc.WarpU(mixture=ROUGH, then=then), 200), 0.0)

@@ -155,3 +155,10 @@ def test_a_black_box_is_called_once_for_each_counted_evaluation():
     )
     assert_matches(result, stats.norm.logpdf(1, scale=2**0.5), 0.05)
     assert len(calls) == result.num_evaluations <= 50_000
+
+
+@pytest.mark.parametrize("size", [4, pytest.param(16, marks=pytest.mark.slow)])
+def test_the_ising_constant_by_sweeps(size):
+    problem = problems.ising(size)
+    method = Multicanonical(move=problem.facts["sweep"], max_bins=16 * size)
+    assert_matches(jaxnc.evidence(key(0), problem.target, method=method), problem.log_z, 0.05)

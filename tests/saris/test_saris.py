@@ -64,12 +64,12 @@ def exact_optimal(k, log_ratio):
         (RatioImportance(), True, 4 * (1 - PSI) / PSI**2),
         (Saris(num_heating=50), True, 4 * (1 - PSI) / PSI**2),
         (
-            Saris("mixture", sampler=exact_mixture, num_steps=STEPS, num_heating=50),
+            Saris("mixture", exact_sampler=exact_mixture, num_steps=STEPS, num_heating=50),
             False,
             4 * (1 - PSI),
         ),
         pytest.param(
-            Saris("optimal", sampler=exact_optimal, num_steps=STEPS, num_heating=50),
+            Saris("optimal", exact_sampler=exact_optimal, num_steps=STEPS, num_heating=50),
             False,
             (2 * (2 * stats.norm.cdf(MU / 2) - 1)) ** 2,
             marks=pytest.mark.slow,
@@ -211,3 +211,18 @@ def test_saem_steps_stored_sequences_and_an_unfinished_fit():
         saris.likelihood_ratio_test(
             key(0), null, slow, optimizer=optax.sgd(1e-5), num_steps=100, num_refine=0
         )
+
+
+def test_a_fit_by_the_users_optimiser():
+    null, alternative = (
+        saris.LatentModel(noisy, jnp.zeros(size), Y, sample=posterior) for size in (0, 1)
+    )
+    optimizer = optax.sgd(lambda step: 0.2 / (1 + step / 20))
+    test = saris.likelihood_ratio_test(key(0), null, alternative, optimizer=optimizer)
+    assert_matches(test, len(Y) * float(Y.mean()) ** 2 / 2, 0.05)
+
+
+def test_the_geometric_proposal_from_a_given_start():
+    results = replicates(Saris("geometric", initial_log_ratio=2.5), 0.5, 3.0, count=8)
+    assert np.all(results.diagnostics["start"] == 2.5)
+    assert_matches(results, 3.0, 0.03)

@@ -165,3 +165,12 @@ def test_the_chi_square_classifier_and_the_moments():
     assert labels.mean() == pytest.approx(1 / (1 + math.e), abs=0.013)
     first, second = tempering.moment_errors(points, jnp.zeros(2), jnp.zeros((2, 2)))
     assert (first[0], second[0, 0]) == (0.25, 0.0625)
+
+
+def test_tempering_from_the_users_proposal():
+    sampler = ParallelTempering(
+        path=jaxnc.proposals.Gaussian(jnp.ones(2), jnp.full(2, 3.0)), population=64, jumps=False
+    )
+    target = Target(standard_normal, init=jnp.zeros(2))
+    result = jaxnc.evidence(key(0), target, method=SteppingStone(sampler, num_draws=4000))
+    assert_matches(result, math.log(2 * math.pi), 0.05)
