@@ -203,13 +203,13 @@ def multicanonical(options: argparse.Namespace) -> None:
     cases = {
         f"a = {a}": functools.partial(problems.eight_schools, a, centred=True) for a in (2, 4, 6, 8)
     }
-    _table(options, cases, 25, 0, method=jaxnc.Multicanonical())
+    _table(options, cases, 40, 0, method=jaxnc.Multicanonical())
 
 
 def tails_and_spins(options: argparse.Namespace) -> None:
-    """The χ²(10) density with default settings, and the Ising model with a spin flip."""
+    """The χ²(10) density with default settings, and the Ising model by spin flips and by sweeps."""
     facts = problems.chi_square().facts
-    for index in range(options.replicates or 3):
+    for index in range((options.replicates or 3) * (options.only in "χ²(10)")):
         found = jaxnc.multicanonical.statistic_density(
             jax.random.key(index), facts["prior"], facts["statistic"]
         )
@@ -221,9 +221,9 @@ def tails_and_spins(options: argparse.Namespace) -> None:
     _table(
         options,
         {"Ising 16 × 16": lambda: large},
-        2,
+        10,
         0,
-        method=jaxnc.Multicanonical(move=large.move, max_evaluations=10**8),
+        method=jaxnc.Multicanonical(move=large.facts["sweep"]),
     )
 
 

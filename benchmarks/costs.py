@@ -2,6 +2,7 @@
 
 import argparse
 import concurrent.futures
+import functools
 import multiprocessing
 import resource
 import sys
@@ -37,64 +38,70 @@ def _floor(target: jaxnc.Target, evaluations: int, draws: int) -> float:
     """The time of that many evaluations and random points alone, in ideal batches."""
     key, density, _ = admit_target(jax.random.key(0), target.model)
     draw = jax.jit(
-        lambda: jax.lax.map(
+        lambda key: jax.lax.map(
             lambda k: random.normal(k, (_BLOCK, density.dim), float), jax.random.split(key, 8)
         )
     )
-    points = draw().reshape(-1, density.dim)
-    evaluate = jax.jit(density.evaluate)
-    return (
-        first_and_warm(draw)[1] * draws + first_and_warm(lambda: evaluate(points))[1] * evaluations
-    ) / len(points)
+    points, evaluate = draw(key).reshape(-1, density.dim), jax.jit(density.evaluate)
+    drawing, evaluating = (
+        first_and_warm(run)[1] / len(points)
+        for run in (lambda: draw(key), lambda: evaluate(points))
+    )
+    return drawing * draws + evaluating * evaluations
 
 
 def limits(options: argparse.Namespace) -> None:
-    """Warm time beside that of the target evaluations and random points alone."""
+    """Warm time beside that of the target evaluations and random points alone, on one device."""
     show("work", "evaluations", "ms", "floor ms", "ratio")
     key, skew, twenty = jax.random.key(0), problems.skew_t_mixture(), problems.twenty_modes()
     cases = {
-        "WarpIII, funnel": (problems.funnel(), jaxnc.WarpIII(), 4000),
-        "WarpIII, skew-t": (skew, jaxnc.WarpIII(), 4000),
-        "WarpII, skew-t": (skew, jaxnc.WarpII(), 4000),
-        "WarpU, skew-t": (skew, jaxnc.WarpU(20), 4000),
+        "WarpIII, funnel": (problems.funnel(), jaxnc.WarpIII()),
+        "WarpIII, skew-t": (skew, jaxnc.WarpIII()),
+        "WarpU, skew-t": (skew, jaxnc.WarpU(20)),
     }
-    for name, (problem, method, points) in cases.items():
-        run = lambda p=problem, m=method, d=problem.sample(key, 4000): jaxnc.evidence(
-            key, p.target, d, method=m
-        )
+    for name, (problem, method) in cases.items():
+        draws = problem.sample(key, 4000)
+        run = functools.partial(jaxnc.evidence, key, problem.target, draws, method=method)
         seconds, cost = first_and_warm(run)[1], int(run().num_evaluations)
-        floor = _floor(problem.target, cost, points)
+        floor = _floor(problem.target, cost, 4000)
         show(name, cost, 1e3 * seconds, 1e3 * floor, seconds / floor)
-    temper = thesis_tempering(twenty)
-    seconds, floor = (
-        first_and_warm(lambda: jaxnc.replicate(key, temper, 128), 2)[1] / 128,
-        _floor(twenty.target, 50_000, 75_000),
-    )
+    temper, keys = jax.jit(jax.vmap(thesis_tempering(twenty))), jax.random.split(key, 128)
+    seconds = first_and_warm(lambda: temper(keys), 3)[1] / len(keys)
+    # Each step of the five rungs takes ten normals and seven uniforms: as many as 8.5 points.
+    floor = _floor(twenty.target, 50_000, 85_000)
     show("tempering, twenty modes", 50_000, 1e3 * seconds, 1e3 * floor, seconds / floor)
 
 
 def compilation(options: argparse.Namespace) -> None:
     """Each method on eight schools: the first call, and the warm one beside its floor."""
     jax.config.update("jax_enable_compilation_cache", False)
-    problem, key = problems.eight_schools(), jax.random.key(0)
-    draws, seconds = timed(lambda: models.nuts(key, problem.facts["model"], *problem.facts["args"]))
-    show("method", "first call s", "warm s", "its evaluations alone s")
-    show("NUTS under one jit, 4,000 draws", seconds, "", "")
-    each = _floor(problem.target, 10**6, 10**6) / 10**6
+    problem, key, in_xla = problems.eight_schools(), jax.random.key(0), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: in_xla.append(seconds * ("backend_compile" in event))
+    )
+
+    def first_call(function: Callable[[], Any]) -> tuple[Any, float, float]:
+        jax.clear_caches()
+        in_xla.clear()
+        return *timed(function), sum(in_xla)
+
+    show("method", "first call s", "of that in XLA", "warm s", "its evaluations alone s")
+    draws, *seconds = first_call(
+        lambda: models.nuts(key, problem.facts["model"], *problem.facts["args"])
+    )
+    show("NUTS under one jit, 4,000 draws", *seconds, "", "")
+    each = _floor(problem.target, 1, 1)
     names = (
         "Auto WarpI WarpII WarpIII WarpU MixtureBridge StochasticWarpU AnnealedBridge Saris "
         "AnnealedImportance Multicanonical SteppingStone"
     )
     for name in names.split():
-        if options.only not in name:
-            continue
-        method = getattr(jaxnc, name)()
-        jax.clear_caches()
-        run = lambda m=method: jaxnc.evidence(
-            key, problem.target, None if m.draws == "unused" else draws, method=m
-        )
-        result, first = timed(run)
-        show(name, first, timed(run)[1], each * int(result.num_evaluations))
+        if options.only in name:
+            method = getattr(jaxnc, name)()
+            given = None if method.draws == "unused" else draws
+            run = functools.partial(jaxnc.evidence, key, problem.target, given, method=method)
+            result, *seconds = first_call(run)
+            show(name, *seconds, timed(run)[1], each * int(result.num_evaluations))
 
 
 def _warp_u(num_draws: int, dim: int, size: int) -> Callable[[], Any]:

@@ -131,7 +131,7 @@ def with_draws(options: argparse.Namespace) -> None:
     """Evidence from 4,000 exact draws."""
     peers.install()
     show(*_HEADER)
-    speeds, precisions, count = [], [], options.replicates or 12
+    speeds, precisions, count = [], [], options.replicates or 16
     for name in list(HARD)[:4]:
         problem = HARD[name]()
         draws = [
@@ -198,11 +198,16 @@ def kernels(options: argparse.Namespace) -> None:
 
     tables = problems.skew_t_mixture().sample(key, 32_000).reshape(32, 1000, 10)
     em = jaxnc.proposals.EM(start="random", num_restarts=1, tolerance=0, max_iterations=50)
-    fit = jax.jit(jax.vmap(lambda points: em.fit(key, points, 20)))
-    _, times, _ = _run_peer("sklearn", "", {"draws": tables, "replicates": 16}, options.cap)
-    _race("EM, 50 iterations", lambda: fit(tables), 32, {"scikit-learn": warm(times)})
+    fit = lambda key: em.fit(key, tables[jax.random.randint(key, (), 0, len(tables))], 20)
+    _, times, _ = _run_peer("sklearn", "", {"draws": tables, "replicates": 32}, options.cap)
+    _race(
+        "EM, 50 iterations",
+        lambda: jaxnc.replicate(key, fit, 256),
+        256,
+        {"scikit-learn": warm(times)},
+    )
 
-    twenty, count = problems.twenty_modes(), 128
+    twenty, count = problems.twenty_modes(), 256
     temper = thesis_tempering(twenty)
     loop = timed(lambda: numpy_baselines.temper_loop(twenty.facts["means"], 10_000))[1]
     vectorised = (
