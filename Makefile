@@ -33,17 +33,23 @@ test-slow: $(VENV)/.dev
 test-examples: $(VENV)/.dev
 	$(BIN)/pytest $(PYTEST_FLAGS) -m examples
 
-test-newest:
+.venv-newest/.test: pyproject.toml
 	$(or $(NEWEST_PYTHON),$(PYTHON)) -m venv .venv-newest
 	.venv-newest/bin/pip install --quiet --upgrade jax jaxlib --editable ".[test]"
+	touch $@
+
+test-newest: .venv-newest/.test
 	.venv-newest/bin/pytest $(PYTEST_FLAGS) --dist loadfile -m quick
 
 test-wheel:
-	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
-	$(PYTHON) -m venv "$$place/env"; \
-	"$$place/env/bin/pip" wheel --quiet --no-deps --wheel-dir "$$place" .; \
-	"$$place/env/bin/pip" install --quiet "$$place"/jaxnc-*.whl; \
-	cd "$$place" && env/bin/jaxnc demo
+	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; cd "$$place"; \
+	$(PYTHON) -m venv env; \
+	env/bin/pip wheel --quiet --no-deps "$(CURDIR)"; \
+	env/bin/pip install --quiet jaxnc-*.whl; \
+	env/bin/jaxnc demo; \
+	env/bin/pip uninstall --quiet --yes jaxnc; \
+	env/bin/pip install --quiet "git+file://$(CURDIR)"; \
+	env/bin/jaxnc demo
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

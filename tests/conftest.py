@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -13,6 +14,9 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many short-lived objects, and the collector would keep walking all the others.
+gc.freeze()
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True, scope="module")
