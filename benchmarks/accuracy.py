@@ -221,9 +221,9 @@ def tails_and_spins(options: argparse.Namespace) -> None:
     _table(
         options,
         {"Ising 16 × 16": lambda: large},
-        10,
+        4,
         0,
-        method=jaxnc.Multicanonical(move=large.facts["sweep"]),
+        method=jaxnc.Multicanonical(move=large.facts["sweep"], max_evaluations=10**7),
     )
 
 

@@ -38,12 +38,21 @@ class Metropolis(Move):
     Args:
         propose: `propose(key, point)` returns a new point.
         symmetric: If false, `propose` returns `(point, log q(back) − log q(forth))`.
+        moves_per_sweep: About how many moves renew every coordinate. By default the dimension,
+            as for a proposal that changes one coordinate at a time.
     """
 
     propose: Callable[[PRNGKeyArray, PyTree], Any]
     symmetric: bool = option(True)
+    moves_per_sweep: int | None = option(None)
 
     accepts_discrete: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_count("moves_per_sweep", self.moves_per_sweep, optional=True)
+
+    def sweep_length(self, dim: int) -> int:
+        return self.moves_per_sweep or super().sweep_length(dim)
 
     def step(
         self, key: PRNGKeyArray, path: Path, walkers: Walkers, level: ArrayLike, tuning: Tuning

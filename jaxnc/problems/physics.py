@@ -11,6 +11,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, Scalar
 from scipy import special, stats
 
+from jaxnc.core import random
+from jaxnc.core.linalg import matmul
 from jaxnc.core.target import Target
 from jaxnc.mcmc import Metropolis
 from jaxnc.problems.base import Problem
@@ -40,13 +42,13 @@ def _sweep(coupling: float, key: PRNGKeyArray, spins: Array) -> tuple[Array, Arr
 
     That heat bath is reversible for exp(−coupling·energy), which gives the correction.
     """
-    uniforms = jax.random.uniform(key, (spins.size + 2,), jnp.float32)
-    coupling, colour = 1.5 * coupling * uniforms[0], uniforms[1] < 0.5
-    signs = 2 * spins.astype(jnp.float32) - 1
-    field = sum(jnp.roll(signs, shift, axis) for shift in (1, -1) for axis in (0, 1))
-    up = uniforms[2:].reshape(spins.shape) < jax.nn.sigmoid(2 * coupling * field)
+    uniforms = random.uniform(key, (spins.size + 2,), jnp.float32)
+    coupling, colour = 1.5 * jnp.float32(coupling) * uniforms[0], uniforms[1] < 0.5
+    signs, ring = 2 * spins.astype(jnp.float32) - 1, np.roll(np.eye(len(spins), dtype="f4"), 1, 0)
+    field = matmul(ring + ring.T, signs) + matmul(signs, ring + ring.T)
+    up = uniforms[2:].reshape(spins.shape) * (1 + jnp.exp(-2 * coupling * field)) < 1
     redrawn = jnp.where(np.indices(spins.shape).sum(axis=0) % 2 == colour, up, spins)
-    return redrawn, coupling * (_energy(redrawn) - _energy(spins))
+    return redrawn, -2 * coupling * jnp.sum((redrawn - spins) * field)
 
 
 def _kaufman_log_z(size: int, coupling: float) -> float:
@@ -72,7 +74,7 @@ def ising(size: int = 8, coupling: float = CRITICAL_COUPLING) -> Problem:
     target = Target.from_prior(prior, Partial(_ising, coupling))
     facts: dict[str, Any] = {"prior": prior, "energy": _energy}
     if size % 2 == 0:
-        facts["sweep"] = Metropolis(Partial(_sweep, coupling), symmetric=False)
+        facts["sweep"] = Metropolis(Partial(_sweep, coupling), symmetric=False, moves_per_sweep=4)
     return Problem(target, _kaufman_log_z(size, coupling), move=Metropolis(_flip_one), facts=facts)
 
 

@@ -26,7 +26,9 @@ def test_sums_of_exponentials_keep_minus_infinity():
     logs = np.array([[-np.inf, -1e5, 3.0, 800.0], [-np.inf, -1e5 - 1, -np.inf, 800.0]])
     exact = special.logsumexp(logs, axis=0)
     np.testing.assert_allclose(elementary.log_sum_exp(jnp.asarray(logs)), exact, rtol=1e-14)
-    np.testing.assert_allclose(elementary.log_mean_exp(*jnp.asarray(logs)), exact - np.log(2), rtol=1e-14)
+    np.testing.assert_allclose(
+        elementary.log_mean_exp(*jnp.asarray(logs)), exact - np.log(2), rtol=1e-14
+    )
 
 
 @pytest.mark.parametrize(

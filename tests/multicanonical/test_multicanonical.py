@@ -160,5 +160,5 @@ def test_a_black_box_is_called_once_for_each_counted_evaluation():
 @pytest.mark.parametrize("size", [4, pytest.param(16, marks=pytest.mark.slow)])
 def test_the_ising_constant_by_sweeps(size):
     problem = problems.ising(size)
-    method = Multicanonical(move=problem.facts["sweep"], max_bins=16 * size)
+    method = Multicanonical(move=problem.facts["sweep"], max_bins=16 * size, max_evaluations=10**7)
     assert_matches(jaxnc.evidence(key(0), problem.target, method=method), problem.log_z, 0.05)
