@@ -223,7 +223,7 @@ def tails_and_spins(options: argparse.Namespace) -> None:
         {"Ising 16 × 16": lambda: large},
         4,
         0,
-        method=jaxnc.Multicanonical(move=large.facts["sweep"], max_evaluations=10**7),
+        method=jaxnc.Multicanonical(move=large.facts["sweep"], max_evaluations=6 * 10**6),
     )
 
 

@@ -18,8 +18,9 @@ from jaxnc.mcmc.paths import tempered
 from jaxnc.multicanonical import cycles
 from jaxnc.multicanonical.levels import Limits, bins_from_levels, find_levels, spread_walkers
 
-# The open top bin is trusted with at most this share of Z, unless it is nearly level.
-_MAX_TOP_SHARE = 0.3
+# The scout means to leave under 2% of Z in the open top bin. If far more is there, the scout
+# stopped short, and the bin's upper part may hold several times what the walkers saw.
+_MAX_TOP_SHARE = 0.05
 
 
 class Reweighting(eqx.Module):

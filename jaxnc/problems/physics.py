@@ -37,17 +37,21 @@ def _flip_one(key: PRNGKeyArray, spins: Array) -> Array:
     return spins ^ (jnp.arange(spins.size).reshape(spins.shape) == site.astype(jnp.int32))
 
 
-def _sweep(coupling: float, key: PRNGKeyArray, spins: Array) -> tuple[Array, Array]:
-    """Redraw one colour of the chequerboard at a random coupling, with the Hastings correction.
+def _sweep(key: PRNGKeyArray, spins: Array) -> tuple[Array, Array]:
+    """Redraw one colour of the chequerboard by a heat bath, with the Hastings correction.
 
-    That heat bath is reversible for exp(−coupling·energy), which gives the correction.
+    The bath is reversible for exp(−coupling·energy), which gives the correction. Any coupling is
+    valid that depends on the other colour alone; one that suits its order is accepted most often.
     """
     uniforms = random.uniform(key, (spins.size + 2,), jnp.float32)
-    coupling, colour = 1.5 * jnp.float32(coupling) * uniforms[0], uniforms[1] < 0.5
+    chosen = np.indices(spins.shape).sum(axis=0) % 2 == (uniforms[0] < 0.5)
     signs, ring = 2 * spins.astype(jnp.float32) - 1, np.roll(np.eye(len(spins), dtype="f4"), 1, 0)
     field = matmul(ring + ring.T, signs) + matmul(signs, ring + ring.T)
+    # The mean square field is 4 + 20·coupling² when hot, and about 11.5 at the critical point.
+    order = jnp.maximum(2 * jnp.mean(chosen * field**2) - 4, 0)
+    coupling = jnp.sqrt(order / (20 + 2.5 * order)) + 0.16 * (uniforms[1] - 0.5)
     up = uniforms[2:].reshape(spins.shape) * (1 + jnp.exp(-2 * coupling * field)) < 1
-    redrawn = jnp.where(np.indices(spins.shape).sum(axis=0) % 2 == colour, up, spins)
+    redrawn = jnp.where(chosen, up, spins)
     return redrawn, -2 * coupling * jnp.sum((redrawn - spins) * field)
 
 
@@ -74,7 +78,7 @@ def ising(size: int = 8, coupling: float = CRITICAL_COUPLING) -> Problem:
     target = Target.from_prior(prior, Partial(_ising, coupling))
     facts: dict[str, Any] = {"prior": prior, "energy": _energy}
     if size % 2 == 0:
-        facts["sweep"] = Metropolis(Partial(_sweep, coupling), symmetric=False, moves_per_sweep=4)
+        facts["sweep"] = Metropolis(_sweep, symmetric=False, moves_per_sweep=size)
     return Problem(target, _kaufman_log_z(size, coupling), move=Metropolis(_flip_one), facts=facts)
 
 

@@ -12,6 +12,7 @@ from support import assert_calibrated, assert_matches, key, many, standard_norma
 import jaxnc
 from jaxnc import AnnealedImportance, Flag, Multicanonical, Target, problems
 from jaxnc.multicanonical import statistic_density
+from jaxnc.multicanonical.evidence import Reweighting
 
 SMALL = Multicanonical(max_evaluations=400_000, max_bins=128)
 
@@ -160,5 +161,17 @@ def test_a_black_box_is_called_once_for_each_counted_evaluation():
 @pytest.mark.parametrize("size", [4, pytest.param(16, marks=pytest.mark.slow)])
 def test_the_ising_constant_by_sweeps(size):
     problem = problems.ising(size)
-    method = Multicanonical(move=problem.facts["sweep"], max_bins=16 * size, max_evaluations=10**7)
+    method = Multicanonical(
+        move=problem.facts["sweep"], max_bins=16 * size, max_evaluations=6 * 10**6
+    )
     assert_matches(jaxnc.evidence(key(0), problem.target, method=method), problem.log_z, 0.05)
+
+
+@pytest.mark.parametrize(("share", "flagged"), [(0.01, False), (0.2, True)])
+def test_an_uneven_top_bin_may_hold_only_a_little_of_z(share, flagged):
+    values = np.zeros((50, 8))
+    values[:10] = np.linspace(1, 5, 10)[:, None]
+    scale = share / (1 - share) * 40 / np.exp(values[:10, 0]).sum()
+    log_weights = jnp.where(values > 0, math.log(scale), 0.0)
+    _, _, found, status = Reweighting(jnp.asarray(values), log_weights, jnp.ones(())).at(1.0)
+    assert found == pytest.approx(share) and (Flag.RANGE_NOT_COVERED in status) == flagged
