@@ -14,6 +14,7 @@ from jaxnc.mcmc.scout import Survey, scout, scouting_moves
 from jaxnc.multicanonical.ensemble import Bins, PriorPath
 
 _KEPT_PER_LEVEL = 8
+_EDGE_MARGIN = 1e-3
 # The search ends once the mass that is left could add only this share to the evidence.
 _NEGLIGIBLE_SHARE = 0.02
 
@@ -98,8 +99,13 @@ def bins_from_levels(survey: Survey) -> Bins:
     used, last = rows < survey.num_levels, survey.num_levels - 1
     beyond = jnp.where(rows < last, jnp.roll(survey.log_masses, -1), -jnp.inf)
     log_theta = survey.log_masses + jnp.log(-jnp.expm1(beyond - survey.log_masses))
+    # Where y takes few values, a level is one of them, and the next program may round it
+    # differently. So each edge lies a little below its level.
+    levels = jnp.where(used, survey.levels, jnp.inf)
+    gaps = jnp.diff(levels, append=jnp.inf)
+    margins = _EDGE_MARGIN * jnp.nan_to_num(jnp.minimum(gaps[:-1], gaps[1:]), posinf=0.0)
     return Bins(
-        jnp.where(used, survey.levels, jnp.inf)[1:],
+        levels[1:] - margins,
         log_theta[jnp.minimum(rows, last)],
         jnp.minimum(rows, last).astype(log_theta.dtype),
         survey.log_step_sizes,

@@ -45,8 +45,9 @@ def _sweep(key: PRNGKeyArray, spins: Array) -> tuple[Array, Array]:
     """
     uniforms = random.uniform(key, (spins.size + 2,), jnp.float32)
     chosen = np.indices(spins.shape).sum(axis=0) % 2 == (uniforms[0] < 0.5)
-    signs, ring = 2 * spins.astype(jnp.float32) - 1, np.roll(np.eye(len(spins), dtype="f4"), 1, 0)
-    field = matmul(ring + ring.T, signs) + matmul(signs, ring + ring.T)
+    signs, shift = 2 * spins.astype(jnp.float32) - 1, np.roll(np.eye(len(spins)), 1, 0)
+    neighbours = jnp.asarray(shift + shift.T, jnp.float32)
+    field = matmul(neighbours, signs) + matmul(signs, neighbours)
     # The mean square field is 4 + 20·coupling² when hot, and about 11.5 at the critical point.
     order = jnp.maximum(2 * jnp.mean(chosen * field**2) - 4, 0)
     coupling = jnp.sqrt(order / (20 + 2.5 * order)) + 0.16 * (uniforms[1] - 0.5)

@@ -69,8 +69,8 @@ def select_mixture(
     count, dim = points.shape
     most = max(2, min(_MAX_COMPONENTS, count // max(_DRAWS_PER_COMPONENT, dim)))
     # An even df + dim makes the density a whole power, which is much cheaper.
-    df = min(16, max(4, dim // 2))
-    full, df = dim <= _MAX_FULL_DIM, float(df + (df + dim) % 2)
+    least = min(16, max(4, dim // 2))
+    full, df = dim <= _MAX_FULL_DIM, float(least + (least + dim) % 2)
     frame = gaussian_fit.robust_fit(points)
     whitened, held_out = frame.whiten(points), frame.whiten(held_out)
     centres, variances = em_starts.spread_means(key, whitened, most)
