@@ -42,7 +42,7 @@ def _floor(target: jaxnc.Target, evaluations: int, draws: int) -> float:
             lambda k: random.normal(k, (_BLOCK, density.dim), float), jax.random.split(key, 8)
         )
     )
-    points, evaluate = draw(key).reshape(-1, density.dim), jax.jit(density.evaluate)
+    points, evaluate = draw(key).reshape(-1, density.dim), jax.jit(lambda x: density.evaluate(x))
     drawing, evaluating = (
         first_and_warm(run)[1] / len(points)
         for run in (lambda: draw(key), lambda: evaluate(points))

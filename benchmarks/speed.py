@@ -169,7 +169,7 @@ def without_draws(options: argparse.Namespace) -> None:
     }
     ratios: dict[str, list[float]] = {"dynesty": [], "blackjax": []}
     for name, problem in cases.items():
-        own = _own_score("Auto", name, problem, None, [None] * (options.replicates or 8))
+        own = _own_score("Auto", name, problem, None, [None] * (options.replicates or 12))
         for peer, found in ratios.items():
             found.append(
                 _over(

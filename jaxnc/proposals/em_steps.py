@@ -4,6 +4,7 @@ Both steps are one matrix product with a fixed table of features: the squares or
 coordinates, the coordinates, and a one.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -66,27 +67,35 @@ def _distance_coefficients(components: Components) -> tuple[Array, Array]:
     return jnp.concatenate([quadratic, -2 * pulls, constant], axis=1), log_dets
 
 
+def _expect_gaussians(features: Array, components: Components) -> tuple[Array, Array, Array]:
+    """The mean log likelihood, each component's count, and its weighted sums of features."""
+    coefficients, log_dets = _distance_coefficients(components)
+    logs = (jnp.log(components.weights) - log_dets)[:, None] - matmul(0.5 * coefficients, features)
+    peak = jnp.max(logs, axis=0)
+    # Seven digits of a responsibility are ample, and their exponential costs a quarter as much.
+    shares = jnp.exp((logs - peak).astype(jnp.float32)).astype(features.dtype)
+    totals = jnp.sum(shares, axis=0)
+    sums = matmul(shares * (1 / totals), features.T)
+    constant = -0.5 * components.means.shape[1] * math.log(2 * math.pi)
+    return jnp.mean(peak + log(totals)) + constant, sums[:, -1], sums
+
+
 def _expect(
     features: Array, components: Components, df: ArrayLike | None
 ) -> tuple[Array, Array, Array]:
-    """The mean log likelihood, each component's count, and its weighted sums of features."""
+    """As `_expect_gaussians`, for Student t's unless `df` is None."""
+    if df is None:
+        return _expect_gaussians(features, components)
     dim = components.means.shape[1]
     coefficients, log_dets = _distance_coefficients(components)
     distances = jnp.maximum(matmul(coefficients, features), 0.0)
     shares, peak = component_shares(distances, jnp.log(components.weights) - log_dets, dim, df)
-    if df is None:
-        constant = jnp.asarray(-0.5 * dim * float(np.log(2 * np.pi)))
-    else:
-        df = jnp.asarray(df, features.dtype)
-        constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * jnp.log(df * np.pi)
+    df = jnp.asarray(df, features.dtype)
+    constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * jnp.log(df * np.pi)
     totals = jnp.sum(shares, axis=0)
     shares *= 1 / totals
-    log_likelihood = jnp.mean(peak + log(totals)) + constant
-    if df is None:
-        sums = matmul(shares, features.T)
-        return log_likelihood, sums[:, -1], sums
     sums = matmul(shares * (df + dim) / (df + distances), features.T)
-    return log_likelihood, jnp.sum(shares, axis=1), sums
+    return jnp.mean(peak + log(totals)) + constant, jnp.sum(shares, axis=1), sums
 
 
 def _maximise(
