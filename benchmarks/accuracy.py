@@ -209,7 +209,8 @@ def multicanonical(options: argparse.Namespace) -> None:
 def tails_and_spins(options: argparse.Namespace) -> None:
     """The χ²(10) density with default settings, and the Ising model by spin flips and by sweeps."""
     facts = problems.chi_square().facts
-    for index in range((options.replicates or 3) * (options.only in "χ²(10)")):
+    num_tails = (options.replicates or 3) if options.only in "χ²(10)" else 0
+    for index in range(num_tails):
         found = jaxnc.multicanonical.statistic_density(
             jax.random.key(index), facts["prior"], facts["statistic"]
         )

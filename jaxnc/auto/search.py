@@ -227,7 +227,7 @@ def search(
             wanted = _more_blocks(result, reference.num_blocks, stderr, sizes.max_blocks)
             return reference, wanted, result
 
-        # After a costly fit, reference draws that cost as much again buy a far smaller error.
+        # After a costly fit, reference draws that cost half as much again buy a far smaller error.
         fewest = 2 if isinstance(trial.proposal, Gaussian) else min(cheap, sizes.max_blocks) // 2
         first = jnp.clip(trial.blocks_needed, max(2, fewest), sizes.max_blocks)
         reference, _, result = repeat_while(
