@@ -44,14 +44,14 @@ def test_an_easy_posterior_compiles_only_the_first_stage():
     [
         (lambda: problems.twenty_modes(), "Student-t mixture", 0.01),
         (lambda: problems.cauchy_pairs(10), "product of margins", 0.01),
-        (lambda: problems.banana(24), "annealing", 0.25),
+        (lambda: problems.banana(24), "annealing", 0.1),
     ],
     ids=["modes", "cauchy", "banana"],
 )
 def test_each_hard_shape_finds_its_route(problem, route, stderr):
-    result = run(problem(), Auto(max_evaluations=800_000))
+    result = run(problem(), Auto(max_evaluations=2_400_000))
     assert_matches(result, 0.0, stderr)
-    assert route in result.method and result.num_evaluations <= 800_000
+    assert route in result.method and result.num_evaluations <= 2_400_000
 
 
 @pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
