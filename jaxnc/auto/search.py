@@ -8,7 +8,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from jaxnc.auto import stages
 from jaxnc.bridge.annealed import MOST_EVALUATIONS, SAFETY_FACTOR, AnnealedBridge, anneal_between
 from jaxnc.bridge.folds import NUM_FOLDS, role_edges, split_roles
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import computed_if, is_traced, repeat_while, when
 from jaxnc.core.density import Density
 from jaxnc.core.results import Evidence, count
@@ -53,7 +53,7 @@ class _Best(NamedTuple):
     spent: Array
 
 
-@eqx.filter_jit
+@compiled
 def _challenge(best: _Best, trial: Trial, index: int, tried: Array, cost: int) -> _Best:
     wins = tried & (trial.misfit < best.misfit)
     challenger = _Best(jnp.int32(index), trial.misfit, trial.blocks_needed, best.spent)
@@ -61,7 +61,7 @@ def _challenge(best: _Best, trial: Trial, index: int, tried: Array, cost: int) -
     return winner._replace(spent=best.spent + tried * cost)
 
 
-@eqx.filter_jit
+@compiled
 def _more_blocks(result: Evidence, num_blocks: Array, stderr: float, most: int) -> Array:
     """The blocks to have next; the present number if no more are needed or allowed."""
     growth = jnp.where(result.ok, (result.stderr / (SAFETY_FACTOR * stderr)) ** 2, 8.0)
@@ -70,7 +70,7 @@ def _more_blocks(result: Evidence, num_blocks: Array, stderr: float, most: int) 
     return jnp.where(done, num_blocks, jnp.minimum(wanted, most)).astype(jnp.int32)
 
 
-@eqx.filter_jit
+@compiled
 def _settle(
     result: Evidence,
     reference: stages.Reference,
@@ -93,14 +93,14 @@ def _settle(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _annealing_start(best: _Best, gaussian_misfit: Array, bridged: Evidence) -> Array:
     """A richer proposal costs more at every step, so it must at least halve the divergence."""
     halves = best.misfit - bridged.log_z < 0.5 * (gaussian_misfit - bridged.log_z)
     return jnp.where(halves, best.choice, 0)
 
 
-@eqx.filter_jit
+@compiled
 def _anneal(
     key: PRNGKeyArray,
     density: Density,
@@ -129,7 +129,7 @@ def _anneal(
     return dataclasses.replace(result, num_evaluations=total)
 
 
-@eqx.filter_jit
+@compiled
 def _should_anneal(result: Evidence, stderr: float, budget: int) -> Array:
     shaky = result.status.has(Flag.LOW_OVERLAP) | result.status.has(Flag.HEAVY_TAILS)
     rounded = result.status.has(Flag.ROUNDING)
@@ -137,7 +137,7 @@ def _should_anneal(result: Evidence, stderr: float, budget: int) -> Array:
     return (shaky | short) & (float(budget) - result.num_evaluations >= _MIN_ANNEALING_BUDGET)
 
 
-@eqx.filter_jit
+@compiled
 def _explain_shortfall(result: Evidence, bridged: Evidence, stderr: float) -> Evidence:
     short = (result.stderr > stderr) & ~result.status.has(Flag.ROUNDING)
     # Annealing is limited by its budget alone, unless the bridge before it was nearly as good.
@@ -148,7 +148,7 @@ def _explain_shortfall(result: Evidence, bridged: Evidence, stderr: float) -> Ev
     return dataclasses.replace(result, status=result.status | advice)
 
 
-@eqx.filter_jit
+@compiled
 def _split(key: PRNGKeyArray) -> list[PRNGKeyArray]:
     return list(jax.random.split(key, 4))
 

@@ -5,7 +5,6 @@ Those that see only log densities are shared by all targets with the same number
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -16,6 +15,7 @@ from jaxnc.bridge.folds import NUM_FOLDS, Side, role_edges, split_folds, split_r
 from jaxnc.bridge.warps import ratios_at_draws, ratios_at_proposal
 from jaxnc.core.autocorrelation import autocorrelation_time
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.results import Evidence
 from jaxnc.proposals import (
@@ -50,7 +50,7 @@ class Reference(NamedTuple):
     num_nan: Array
 
 
-@eqx.filter_jit
+@compiled
 def gaussian_candidate(chains: Chains) -> tuple[Gaussian, Array]:
     """The best Gaussian, and whether the coordinates are close enough to independent."""
     fit, validation, _ = split_roles(chains)
@@ -60,20 +60,20 @@ def gaussian_candidate(chains: Chains) -> tuple[Gaussian, Array]:
     return gaussian, dependence < _MAX_DEPENDENCE * points.shape[1]
 
 
-@eqx.filter_jit
+@compiled
 def mixture_candidate(key: PRNGKeyArray, chains: Chains) -> Whitened:
     """The best Student-t mixture."""
     fit, validation, _ = split_roles(chains)
     return select_mixture(key, fit.pooled()[0], validation.pooled()[0])
 
 
-@eqx.filter_jit
+@compiled
 def product_candidate(chains: Chains) -> Product:
     """The product of one-dimensional mixtures."""
     return fit_product(split_roles(chains)[0].pooled()[0])
 
 
-@eqx.filter_jit
+@compiled
 def unseen_ratios(
     density: Density, proposal: Proposal, centre: Array | None, chains: Chains
 ) -> tuple[Array, Array]:
@@ -83,7 +83,7 @@ def unseen_ratios(
     )
 
 
-@eqx.filter_jit
+@compiled
 def empty_reference(density: Density, sizes: Sizes) -> Reference:
     """A buffer with nothing in it."""
     zero = jnp.zeros((), jnp.int32)
@@ -92,7 +92,7 @@ def empty_reference(density: Density, sizes: Sizes) -> Reference:
     )
 
 
-@eqx.filter_jit
+@compiled
 def fill(
     key: PRNGKeyArray,
     density: Density,
@@ -116,7 +116,7 @@ def fill(
     return jax.lax.fori_loop(reference.num_blocks, num_blocks, add_block, reference)
 
 
-@eqx.filter_jit
+@compiled
 def forecast(
     ratios: Array, pilot: Reference, log_densities: Array, sizes: Sizes, stderr: float
 ) -> tuple[Array, Array]:
@@ -142,7 +142,7 @@ def forecast(
     return jnp.nan_to_num(jnp.mean(target), nan=jnp.inf), needed
 
 
-@eqx.filter_jit
+@compiled
 def bridge_held_out(
     ratios: Array, reference: Reference, log_densities: Array, sizes: Sizes
 ) -> Evidence:

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.auto.search import search
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import repeat_while
 from jaxnc.core.density import Density
 from jaxnc.core.results import Evidence
@@ -27,7 +27,7 @@ _MAX_DISAGREEMENT = 4.5
 _TYPICAL_RUNGS = 16
 
 
-@eqx.filter_jit
+@compiled
 def _next_thinning(run: Run, thinning: Array, stderr: float | None, budget: float) -> Array:
     """How much longer the next run should be; zero if there should be none."""
     shortfall = _WANTED_ROUND_TRIPS / jnp.maximum(run.diagnostics["round_trips"], 1)
@@ -42,7 +42,7 @@ def _next_thinning(run: Run, thinning: Array, stderr: float | None, budget: floa
     )
 
 
-@eqx.filter_jit
+@compiled
 def _with_scores(density: Density, chains: Chains) -> Chains:
     if not density.differentiable:
         return chains
@@ -50,7 +50,7 @@ def _with_scores(density: Density, chains: Chains) -> Chains:
     return dataclasses.replace(chains, scores=scores.reshape(chains.positions.shape))
 
 
-@eqx.filter_jit
+@compiled
 def _cross_check(bridged: Evidence, run: Run) -> Evidence:
     status, found = bridged.status | run.status, run.diagnostics
     if "stepping_stone_log_z" in found:
@@ -72,7 +72,7 @@ def _cross_check(bridged: Evidence, run: Run) -> Evidence:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _split(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     first, second = jax.random.split(key)
     return first, second

@@ -12,6 +12,7 @@ from jaxnc.bridge.cross_fit import magnitude_of
 from jaxnc.bridge.estimate import bridge_sides
 from jaxnc.bridge.folds import NUM_FOLDS, Side, split_folds, split_roles
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_count, check_positive, option, refuse_ignored
@@ -94,7 +95,7 @@ class AnnealedBridge(EvidenceMethod):
     def uses_scores(self) -> bool:
         return True
 
-    @eqx.filter_jit
+    @compiled
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         assert chains is not None
         fit, validation, held_out = split_roles(chains)
@@ -141,7 +142,7 @@ def _next_plan(method: AnnealedBridge, plan: _Plan, runs: Annealed, budget: Arra
     )
 
 
-@eqx.filter_jit
+@compiled
 def anneal_between(
     method: AnnealedBridge,
     key: PRNGKeyArray,

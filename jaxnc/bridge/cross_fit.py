@@ -2,7 +2,6 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -12,6 +11,7 @@ from jaxnc.bridge.estimate import BRIDGES, bridge_sides
 from jaxnc.bridge.folds import NUM_FOLDS, Side, fold_pairs
 from jaxnc.bridge.warps import LogRatios, Warp
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_choice, check_count, option
@@ -65,7 +65,7 @@ class CrossFitBridge(EvidenceMethod):
     ) -> tuple[LogRatios, LogRatios | None]:
         """One fold's log ratios after the warp and, if `divergences` is set, before it."""
 
-    @eqx.filter_jit
+    @compiled
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         assert chains is not None
         after, before = jax.lax.map(

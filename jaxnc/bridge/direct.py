@@ -1,6 +1,5 @@
 """A ratio from one bridge between two warped samples, section 5.5 of Wang and Meng."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -11,6 +10,7 @@ from jaxnc.bridge.folds import Side, fold_pairs
 from jaxnc.bridge.gaussian_methods import WarpIII
 from jaxnc.bridge.warps import AffineWarp, LogRatios, Warp
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.methods import RatioMethod
 from jaxnc.core.options import refuse_ignored
@@ -47,7 +47,7 @@ class DirectBridge(RatioMethod):
         point = fit.positions[0, 0]
         return AffineWarp(Gaussian(jnp.zeros_like(point), jnp.ones_like(point)))
 
-    @eqx.filter_jit
+    @compiled
     def estimate_ratio(
         self,
         key: PRNGKeyArray,

@@ -2,13 +2,13 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxnc.bridge.error import summarise_terms
 from jaxnc.bridge.folds import Side, split_folds
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import is_traced
 from jaxnc.core.options import check_choice, check_count
 from jaxnc.core.results import Evidence, Ratio, as_ratio, warn_if_unreliable, with_flags
@@ -76,7 +76,7 @@ def bridge_sides(
     return with_flags(result, status)
 
 
-@eqx.filter_jit
+@compiled
 def _bridge_vectors(target: Array, reference: Array, bridge: str, num_chains: int) -> Ratio:
     chains = target.reshape(num_chains, -1)
     result = bridge_sides(

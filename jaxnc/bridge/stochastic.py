@@ -1,6 +1,5 @@
 """Stochastic Warp-U, after Ding, Jones, He and Meng (arXiv:2401.00667)."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -11,6 +10,7 @@ from jaxnc.bridge.folds import Side, fold_pairs
 from jaxnc.bridge.mixture_methods import MixtureFitBridge
 from jaxnc.bridge.warps import LogRatios, MixtureWarp, ratios_at_draws
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.linalg import matmul
 from jaxnc.core.options import refuse_ignored
@@ -62,7 +62,7 @@ class StochasticWarpU(MixtureFitBridge):
         target += mixture.log_weights[labels]
         return LogRatios(target, reference, reference.size, jnp.sum(num_nan), labels), None
 
-    @eqx.filter_jit
+    @compiled
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         assert chains is not None
         fits, folds = fold_pairs(chains, self.num_folds)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxnc.core.autocorrelation import split_r_hat
 from jaxnc.core.batching import chunk_size_for, map_in_chunks
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import is_traced, when
 from jaxnc.core.density import Density, Layout, density_without_draws, float_type
 from jaxnc.core.draws import read_draws
@@ -101,7 +102,7 @@ def _unconstrain(model: Model, draws: PyTree) -> tuple[Layout, Array, list[Array
     return layout, jax.vmap(layout.ravel)(free), [*counts, jnp.stack(stuck)]
 
 
-@eqx.filter_jit
+@compiled
 def _prepare(
     key: PRNGKeyArray, model: Model, draws: PyTree, num_chains: int, with_scores: bool
 ) -> tuple[PRNGKeyArray, Density, Chains, _Faults, Suspicion, Admission]:
@@ -139,7 +140,7 @@ def _prepare(
     return kernel_key(key), density, chains, faults, suspicion, admission
 
 
-@eqx.filter_jit
+@compiled
 def _confirm(
     density: Density, chains: Chains, suspicion: Suspicion, admission: Admission
 ) -> Admission:
@@ -214,7 +215,7 @@ def admit_draws(
     return key, density, chains, when(suspicion.raised, confirm, admission)
 
 
-@eqx.filter_jit
+@compiled
 def _prepare_bare(key: PRNGKeyArray, model: Model) -> tuple[PRNGKeyArray, Density, Admission]:
     density = density_without_draws(model)
     invalid, cost = jnp.zeros((), bool), 0

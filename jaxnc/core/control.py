@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 State = TypeVar("State")
 
@@ -53,6 +53,14 @@ def repeat_while(
             return state
         state = update(state)
     return jax.lax.while_loop(condition, update, state)
+
+
+def unfused_loop(count: int, update: Callable[[Array, State], State], state: State) -> State:
+    """A `fori_loop` that stays one even for a single pass, since the compiler cannot see its bound.
+
+    Its results are then stored once. Otherwise XLA would compute them anew inside each user.
+    """
+    return jax.lax.fori_loop(0, jax.lax.optimization_barrier(count), update, state)
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 HIGHEST = jax.lax.Precision.HIGHEST
 _MAX_SUBSTITUTION_DIM = 48
+_MAX_ELIMINATION_DIM = 8
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -16,12 +17,16 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=HIGHEST)
 
 
+def _several_cpu_devices() -> bool:
+    return jax.default_backend() == "cpu" and jax.local_device_count() > 1
+
+
 def _unbatched(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """A LAPACK routine that takes a batch one matrix at a time if there are several CPU devices.
 
     On JAX 0.10 a batch is shared out to the threads that the devices themselves occupy, and hangs.
     """
-    if jax.default_backend() != "cpu" or jax.local_device_count() == 1:
+    if not _several_cpu_devices():
         return routine
     single = jax.custom_batching.sequential_vmap(routine)
 
@@ -58,13 +63,28 @@ def invert_lower(lower: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"
     return jax.lax.fori_loop(0, len(lower), substitute, identity)
 
 
+def _cholesky(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """The lower factor, or NaN. A batch of small ones is not worth taking one at a time."""
+    dim = matrix.shape[-1]
+    if dim == 1:
+        return jnp.sqrt(matrix)
+    if dim > _MAX_ELIMINATION_DIM or not _several_cpu_devices():
+        return _unbatched(jnp.linalg.cholesky)(matrix)
+    index = jnp.arange(dim)
+
+    def eliminate(j: Array, rest: Array) -> Array:
+        column = jnp.where(index >= j, rest[..., j] / jnp.sqrt(rest[..., j, j, None]), 0.0)
+        reduced = rest - column[..., None] * jnp.where(index > j, column, 0.0)[..., None, :]
+        return jnp.where(index == j, column[..., None], reduced)
+
+    return jax.lax.fori_loop(0, dim, eliminate, matrix)
+
+
 def safe_cholesky(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """The Cholesky factor, with just enough added to the diagonal to survive rounding."""
     dim, info = covariance.shape[-1], jnp.finfo(covariance.dtype)
     identity = jnp.eye(dim, dtype=covariance.dtype)
     diagonal = jnp.maximum(covariance * identity, float(info.tiny) * identity)
-    factor = _unbatched(jnp.linalg.cholesky)(
-        covariance + 4 * (dim + 1) * float(info.eps) * diagonal
-    )
+    factor = _cholesky(covariance + 4 * (dim + 1) * float(info.eps) * diagonal)
     failed = ~jnp.all(jnp.isfinite(factor), axis=(-2, -1), keepdims=True)
     return jnp.where(failed, jnp.sqrt(diagonal), factor)

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.core import threefry
+from jaxnc.core.control import unfused_loop
 from jaxnc.core.elementary import log
 
 # Sets the kernels' stream apart from whatever else the user draws with the same key.
@@ -19,6 +20,14 @@ _LONG_AXIS = 128
 _LARGEST_DIRECT_DF = 32
 # A product of more uniforms than half this could underflow in float32.
 _LARGEST_PRODUCT_DF = 10
+_CENTRAL_POLYNOMIAL = (
+    2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 2.1858087e-04,
+    -1.25372503e-03, -4.17768164e-03, 0.246640727, 1.50140941,
+)  # fmt: skip
+_TAIL_POLYNOMIAL = (
+    -2.00214257e-04, 1.00950558e-04, 1.34934322e-03, -3.67342844e-03, 5.73950773e-03,
+    -7.6224613e-03, 9.43887047e-03, 1.00167406, 2.83297682,
+)  # fmt: skip
 
 
 def check_key(key: Any) -> None:
@@ -69,7 +78,7 @@ def _generator(convert: Callable[[Array], Array], size: int) -> Callable[[Array]
 
         shape = (size, len(words)) if across else (len(words), size)
         blank = jnp.zeros(shape, jax.eval_shape(convert, words).dtype)
-        draws = jax.lax.fori_loop(0, jax.lax.optimization_barrier(1), draw, blank)
+        draws = unfused_loop(1, draw, blank)
         return draws.T if across else draws
 
     @generate.def_vmap
@@ -88,7 +97,13 @@ def _to_unit(bits: Array) -> Array:
 
 
 def _to_normal(bits: Array) -> Array:
-    return math.sqrt(2) * jax.lax.erf_inv(2 * _to_unit(bits) - 1)
+    """√2·erf⁻¹ by Giles's (2010) two polynomials. XLA's own takes a much slower logarithm."""
+    unit = _to_unit(bits)
+    depth = -jnp.log(4 * unit * (1 - unit))
+    central = functools.reduce(lambda total, c: total * (depth - 2.5) + c, _CENTRAL_POLYNOMIAL)
+    root = jnp.sqrt(depth) - 3
+    tail = functools.reduce(lambda total, c: total * root + c, _TAIL_POLYNOMIAL)
+    return jnp.where(depth < 5, central, tail) * (2 * unit - 1) * math.sqrt(2)
 
 
 def _to_log_uniform(bits: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_count, check_positive, option, refuse_ignored
@@ -106,7 +107,7 @@ class AnnealedImportance(MovesItself, EvidenceMethod):
             num_steps=following, is_pilot=again, num_batches=batches.astype(jnp.int32)
         )
 
-    @eqx.filter_jit
+    @compiled
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         move_key, prior_key, scout_key, key = jax.random.split(key, 4)
         chosen = self.move or (HMC() if gradients_pay(density) else None)
@@ -195,7 +196,7 @@ class PriorMonteCarlo(EvidenceMethod):
     def accepts_discrete(self) -> bool:
         return True
 
-    @eqx.filter_jit
+    @compiled
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         require_prior(density, "PriorMonteCarlo")
         log_likelihood = lambda key: density.parts(density.sample_prior(key, 1)[0])[1]

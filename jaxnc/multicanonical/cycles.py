@@ -3,13 +3,13 @@
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxnc.core import random
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import scan_with_progress
 from jaxnc.core.density import Density
 from jaxnc.core.models import PriorModel
@@ -161,7 +161,7 @@ def _learn(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _run_block(
     density: Density, move: Move, run: Run, index: Array, sizes: Sizes, update: str, stderr: float
 ) -> tuple[Run, Block]:

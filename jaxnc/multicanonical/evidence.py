@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_choice, check_count, check_positive, option
@@ -30,7 +31,7 @@ class Reweighting(eqx.Module):
     log_weights: Float[Array, "records walkers"]
     top_edge: Float[Array, ""]
 
-    @eqx.filter_jit
+    @compiled
     def at(self, beta: ArrayLike) -> tuple[Array, Array, Array, Status]:
         """log Z(β), its error, the top bin's share of it, and the verdict."""
         powers = tempered(beta, self.log_likelihoods)
@@ -108,7 +109,7 @@ class Multicanonical(MovesItself, EvidenceMethod):
         check_count("num_walkers", self.num_walkers, 4, optional=True)
         check_count("max_bins", self.max_bins, 4)
 
-    @eqx.filter_jit
+    @compiled
     def _start(
         self, key: PRNGKeyArray, density: Density, sizes: cycles.Sizes
     ) -> tuple[Move, cycles.Run, Array]:
@@ -124,7 +125,7 @@ class Multicanonical(MovesItself, EvidenceMethod):
         )
         return move, run, survey.finished
 
-    @eqx.filter_jit
+    @compiled
     def _report(
         self, density: Density, run: cycles.Run, blocks: cycles.Block, found_top: Array
     ) -> Evidence:

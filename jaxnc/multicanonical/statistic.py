@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxnc.core.black_box import surface_host_errors
 from jaxnc.core.chains import admit_target
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import is_traced
 from jaxnc.core.density import Density
 from jaxnc.core.options import check_choice, check_count, check_positive, refuse_ignored
@@ -82,7 +83,7 @@ class StatisticDensity(Result):
         )
 
 
-@eqx.filter_jit
+@compiled
 def _start(
     key: PRNGKeyArray,
     density: Density,
@@ -125,7 +126,7 @@ def _start(
     return move, run, jnp.all(surveys.finished) | (not isinstance(bins, int))
 
 
-@eqx.filter_jit
+@compiled
 def _report(run: cycles.Run, blocks: cycles.Block, found_range: Array) -> StatisticDensity:
     production, diagnostics, status = cycles.production_report(run, blocks)
     bins, values = run.bins, production.values.reshape(-1, production.values.shape[-1])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxnc.core.compiling import compiled
 from jaxnc.core.options import check_choice, check_count, check_positive, option
 from jaxnc.proposals import em_starts
 from jaxnc.proposals.em_steps import Components, run_em
@@ -88,7 +89,7 @@ class EM(eqx.Module):
         )
         return means, jnp.full(len(keys), _PAPER_START_VARIANCE, points.dtype)
 
-    @eqx.filter_jit
+    @compiled
     def fit(
         self, key: PRNGKeyArray, points: Float[Array, "n dim"], num_components: int
     ) -> MixtureFit:

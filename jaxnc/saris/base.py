@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.core.autocorrelation import variance_of_mean
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.methods import RatioMethod
 from jaxnc.core.options import check_choice, check_count, option, refuse_ignored
@@ -22,6 +23,7 @@ from jaxnc.mcmc.hmc import check_move, choose_move
 from jaxnc.proposals import Proposal
 from jaxnc.proposals.base import conform
 from jaxnc.saris import driver, pilot, sources, umbrellas
+from jaxnc.saris.markov import markov_source
 
 _DEFAULT_STEPS = 10_000
 _DRAWS_FOR_SCALE = 256
@@ -126,7 +128,8 @@ class UmbrellaMethod(RatioMethod):
         frames = (
             (regions[0].frame, regions[1].frame) if self.jumps and not density.discrete else None
         )
-        source = sources.MarkovSource(pair, move, (regions[0].tuning, regions[1].tuning), frames)
+        tunings = regions[0].tuning, regions[1].tuning
+        source = markov_source(pair, move, tunings, frames, self.num_chains)
         starts = jnp.stack([region.points for region in regions], axis=1).reshape(-1, pair.dim)
         walkers, _ = pair.evaluate(starts[jnp.arange(self.num_chains) % len(starts)])
         return self._run(key, source, walkers, opening, name)
@@ -177,7 +180,7 @@ class UmbrellaMethod(RatioMethod):
             most,
         )
 
-    @eqx.filter_jit
+    @compiled
     def estimate_ratio(
         self,
         key: PRNGKeyArray,

@@ -16,12 +16,13 @@ from jaxnc.core.autocorrelation import autocorrelation_time
 from jaxnc.core.results import Ratio
 from jaxnc.core.status import Flag, Status, assess_error, nan_status
 from jaxnc.saris import recursion
-from jaxnc.saris.sources import Source
+from jaxnc.saris.sources import Draw, Source
 
 _NUM_BATCHES, _MIN_BATCHES_TO_STOP, _BATCHES_BETWEEN_CHECKS = 200, 40, 10
 _MAX_DRIFT_Z, _MAX_WANDER = 4.0, 1.0
 _MIN_CROSSINGS, MIN_OVERLAP = 20, 20.0
 _MAX_BATCH_SHARE = 0.25
+_LONGEST_BLOCK = 64
 
 
 class Plan(NamedTuple):
@@ -55,6 +56,10 @@ class _Walk(NamedTuple):
     totals: tuple[Array, ...]
 
 
+def _row(noise: Any, index: ArrayLike) -> Any:
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, keepdims=False), noise)
+
+
 def _estimate(batches: Array, filled: Array, frozen: bool) -> tuple[Array, ...]:
     """From batch means of (increment, slope, iterate): the correction, its error, and more."""
     used = (jnp.arange(len(batches)) < filled).reshape(-1, *[1] * (batches.ndim - 2))
@@ -85,13 +90,10 @@ def run(
     num_batches = num_averaged // length
     heating = plan.num_steps - num_batches * length
 
-    def advance(index: Array, carry: tuple[_Walk, tuple, Array]) -> tuple[_Walk, tuple, Array]:
-        walk, sums, trace = carry
+    def advance(noise: Any, index: Array, walk: _Walk, sums: tuple, trace: Array) -> tuple:
         state = walk.recursion
         # The iterate is kept relative to the start, so that small steps survive rounding.
-        source_state, draw = source.draw(
-            jax.random.fold_in(key, index), walk.source_state, start + state.log_ratio, index
-        )
+        source_state, draw = source.draw(noise, walk.source_state, start + state.log_ratio, index)
         increment, slope = jnp.mean(draw.increment, axis=0), jnp.mean(draw.slope, axis=0)
         moved = recursion.step(
             state._replace(count=index),
@@ -113,14 +115,26 @@ def run(
         sums = jax.tree.map(jnp.add, sums, (increment, slope, state.log_ratio))
         return _Walk(source_state, moved._replace(count=state.count), side, totals), sums, trace
 
+    def run_steps(first: Array, end: Array, carry: tuple) -> tuple:
+        """Steps up to `end`, with their randomness drawn a block at a time."""
+        block = -(-length // -(-length // _LONGEST_BLOCK))
+
+        def run_block(number: Array | int, carry: tuple) -> tuple:
+            low = first + number * block
+            noise = source.noise(jax.random.fold_in(key, low), source_state, block)
+            step = lambda index, carry: advance(_row(noise, index - low), index, *carry)
+            return jax.lax.fori_loop(low, jnp.minimum(low + block, end), step, carry)
+
+        if block == length:
+            return run_block(0, carry)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(-(-length // block)), run_block, carry)
+
     def run_batch(carry: tuple) -> tuple:
         batch, walk, batches, trace, _ = carry
-        # Batch −1 is the heating, so that the step is compiled once.
-        first = jnp.where(batch < 0, 0, heating + batch * length)
-        zeros = tuple(jnp.zeros_like(batches[0]))
-        walk, sums, trace = jax.lax.fori_loop(
-            first, heating + (batch + 1) * length, advance, (walk, zeros, trace)
-        )
+        # Batches below zero are the heating, so that the step is compiled once.
+        first = heating + batch * length
+        carry = walk, tuple(jnp.zeros_like(batches[0])), trace
+        walk, sums, trace = run_steps(jnp.maximum(first, 0), first + length, carry)
         batches, filled = batches.at[jnp.maximum(batch, 0)].set(jnp.stack(sums) / length), batch + 1
         done = jnp.zeros((), bool)
         if plan.target_stderr is not None:
@@ -131,9 +145,11 @@ def run(
             done = jax.lax.cond(due, reached, lambda: done)
         return filled, walk, batches, trace, done
 
-    shape = jax.eval_shape(
-        lambda: source.draw(key, source_state, start, jnp.int32(0))[1].difference
-    ).shape
+    def first_draw() -> Draw:
+        noise = _row(source.noise(key, source_state, 1), 0)
+        return source.draw(noise, source_state, start, jnp.int32(0))[1]
+
+    shape = jax.eval_shape(first_draw).difference.shape
     walk = _Walk(
         source_state,
         recursion.init(jnp.zeros_like(start)),
@@ -149,7 +165,7 @@ def run(
         ),
         run_batch,
         (
-            jnp.int32(-1),
+            jnp.int32(-heating // length),
             walk,
             jnp.zeros((num_batches, 3, *start.shape), dtype),
             trace,

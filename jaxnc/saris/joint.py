@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxnc.core.autocorrelation import variance_of_mean
+from jaxnc.core.compiling import compiled
 from jaxnc.core.linalg import eigh
 from jaxnc.core.options import check_count
 from jaxnc.core.random import check_key, kernel_key
@@ -83,7 +84,7 @@ def _first_state(null: LatentModel, alternative: LatentModel) -> recursion.Saris
     return recursion.init(jnp.zeros(value.shape, value.dtype))
 
 
-@eqx.filter_jit
+@compiled
 def track_log_ratio(
     null: LatentModel,
     alternative: LatentModel,
@@ -129,7 +130,7 @@ def _remaining_gain(key: PRNGKeyArray, model: LatentModel, fit: Fit) -> Array:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _test(
     key: PRNGKeyArray,
     models: tuple[LatentModel, LatentModel],

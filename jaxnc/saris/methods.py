@@ -2,13 +2,13 @@
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import PRNGKeyArray
 
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_choice, check_positive, option, refuse_ignored
@@ -114,7 +114,7 @@ class Saris(UmbrellaMethod, EvidenceMethod):
             "adaptive reference",
         )
 
-    @eqx.filter_jit
+    @compiled
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         if self.draws == "unused" or density.discrete:
             raise ValueError(

@@ -1,26 +1,21 @@
-"""Where the recursion's draws come from: Markov chains, exact samplers, or given draws."""
+"""Where the recursion's draws come from: exact samplers, proposals, or given draws."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
 
 from jaxnc.core import random
 from jaxnc.core.density import Density
 from jaxnc.mcmc import Move, Path, TemperedPath, Tuning, Walkers
-from jaxnc.mcmc.moves import metropolis_hastings
 from jaxnc.mcmc.paths import Parts
 from jaxnc.proposals import Gaussian, Proposal
 from jaxnc.proposals.gaussian import standard_log_prob
 from jaxnc.saris import umbrellas
-
-# A jump is usually away from the density that dominates, but must sometimes not be, to reverse.
-_JUMP_AWAY = 0.9
 
 
 class Pair(Path):
@@ -79,70 +74,24 @@ class Source(eqx.Module):
     # Whether the draws come from the two densities alone, so that they must overlap.
     needs_overlap: ClassVar[bool] = False
 
+    def noise(self, key: PRNGKeyArray, state: Any, count: int) -> PyTree:
+        """The randomness of `count` steps, along a leading axis. By default, a key for each."""
+        return jax.random.split(key, count)
+
     @abc.abstractmethod
-    def draw(
-        self, key: PRNGKeyArray, state: Any, log_ratio: Array, index: Array
-    ) -> tuple[Any, Draw]:
-        """The next state and the terms of step number `index`."""
+    def draw(self, noise: Any, state: Any, log_ratio: Array, index: Array, /) -> tuple[Any, Draw]:
+        """The next state and the terms of step number `index`, from one row of `noise`."""
 
 
-def _umbrella_draw(
+def umbrella_draw(
     pair: Pair, walkers: Walkers, log_ratio: Array, cost: ArrayLike, is_nan: Array
 ) -> Draw:
+    """The terms of SARIS-EXT at walkers that come from π̃."""
     first, second = walkers.parts
     terms = umbrellas.terms(pair.umbrella, first, second + log_ratio)
     return Draw(
         *terms, first - second, cost * pair.cost * len(first), jnp.sum(is_nan, dtype=jnp.int32)
     )
-
-
-class MarkovSource(Source):
-    """Chains on π̃ that alternate local moves with affine jumps between the two regions."""
-
-    pair: Pair
-    move: Move
-    tunings: tuple[Tuning, Tuning]
-    frames: tuple[Gaussian, Gaussian] | None
-
-    def _local(self, key: PRNGKeyArray, walkers: Walkers, log_ratio: Array, index: Array) -> tuple:
-        # The two regions' tunings take turns; a choice by position would need a correction.
-        tuning = jax.tree.map(lambda a, b: jnp.where(index // 2 % 2 == 0, a, b), *self.tunings)
-        walkers, info = self.move.step(key, self.pair, walkers, log_ratio, tuning)
-        return walkers, jnp.asarray(info.num_evaluations, jnp.int32), info.is_nan
-
-    def _jump(self, key: PRNGKeyArray, walkers: Walkers, log_ratio: Array, index: Array) -> tuple:
-        assert self.frames is not None
-        first, second = self.frames
-        position, (direction_key, accept_key) = walkers.position, jax.random.split(key)
-
-        in_first = lambda points: first.log_prob(points) > second.log_prob(points)
-        away = random.uniform(direction_key, position.shape[:1], jnp.float32) < _JUMP_AWAY
-        forward = in_first(position) == away
-        image = jnp.where(
-            forward[:, None],
-            second.colour(first.whiten(position)),
-            first.colour(second.whiten(position)),
-        )
-        back_is_away, log_jacobian = in_first(image) != forward, second.log_det - first.log_det
-        log_odds = math.log(_JUMP_AWAY / (1 - _JUMP_AWAY))
-        correction = jnp.where(forward, log_jacobian, -log_jacobian)
-        correction += log_odds * (back_is_away.astype(position.dtype) - away)
-        walkers, info = metropolis_hastings(
-            accept_key, self.pair, walkers, log_ratio, image, correction
-        )
-        return walkers, jnp.int32(1), info.is_nan
-
-    def draw(
-        self, key: PRNGKeyArray, state: Walkers, log_ratio: Array, index: Array
-    ) -> tuple[Walkers, Draw]:
-        arguments = key, state, log_ratio, index
-        if self.frames is None:
-            walkers, cost, is_nan = self._local(*arguments)
-        else:
-            walkers, cost, is_nan = jax.lax.cond(
-                index % 2 == 0, lambda: self._local(*arguments), lambda: self._jump(*arguments)
-            )
-        return walkers, _umbrella_draw(self.pair, walkers, log_ratio, cost, is_nan)
 
 
 class ExactSource(Source):
@@ -159,7 +108,7 @@ class ExactSource(Source):
             self.sampler(random.user_key(key), log_ratio)
         )
         walkers, is_nan = self.pair.evaluate(jax.vmap(one)(jax.random.split(key, self.num_chains)))
-        return None, _umbrella_draw(self.pair, walkers, log_ratio, 1, is_nan)
+        return None, umbrella_draw(self.pair, walkers, log_ratio, 1, is_nan)
 
 
 class ProposalSource(Source):

@@ -10,11 +10,6 @@ from jaxtyping import Array, ArrayLike
 Umbrella = Callable[[Array, Array], Array]
 
 
-def _quick_log(values: Array) -> Array:
-    """A logarithm good to 1e-7, for acceptance ratios. On a CPU it is ten times faster."""
-    return jnp.log(values.astype(jnp.float32)).astype(values.dtype)
-
-
 def _distance(a: Array, b: Array) -> Array:
     return jnp.where(a == b, 0.0, jnp.abs(a - b))
 
@@ -25,10 +20,12 @@ class Blend(eqx.Module):
     share: ArrayLike
 
     def _relative(self, smaller: Array) -> Array:
-        return 1 + (2 * self.share - 1) * smaller
+        return 1 + jnp.asarray(2 * self.share - 1, smaller.dtype) * smaller
 
     def __call__(self, a: Array, b: Array) -> Array:
-        return jnp.maximum(a, b) + _quick_log(self._relative(jnp.exp(-_distance(a, b))))
+        # Acceptance ratios need no more digits than float32 gives this term of order one.
+        smaller = jnp.exp(-_distance(a, b).astype(jnp.float32))
+        return jnp.maximum(a, b) + jnp.log(self._relative(smaller))
 
     def terms(self, a: Array, b: Array) -> tuple[Array, Array]:
         """(f0 − r·f1)/π̃ and (f0 + r·f1)/2π̃, without leaving the bounded scale."""

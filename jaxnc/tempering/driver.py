@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.mcmc import Move, TemperedPath
 from jaxnc.proposals import Proposal
@@ -147,7 +148,7 @@ def _summarise(run: RunState, outputs: tuple, totals: tuple[dict, Array]) -> Tal
     )
 
 
-@eqx.filter_jit
+@compiled
 def run_chunk(
     key: PRNGKeyArray,
     density: Density,

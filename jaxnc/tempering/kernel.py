@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxnc.core.control import unfused_loop
 from jaxnc.mcmc import Move, TemperedPath, Tuning, Walkers
 from jaxnc.mcmc.moves import metropolis_hastings
 from jaxnc.proposals import Proposal
-from jaxnc.tempering.swaps import Swaps, even_odd_swaps, weighted_swap
+from jaxnc.tempering.swaps import Swaps, even_odd_swaps, partner_rows, weighted_swap
 
 # A ladder that tunes its length is moved in blocks of this many rungs, so that its unused rungs
 # cost nothing and a new length compiles nothing.
@@ -104,9 +105,7 @@ def _explore(
             return moved, report, inner[2] + jnp.mean(info.acceptance, axis=1) / count
 
         inner = (jax.tree.map(cut, carry[0]), carry[1], jnp.zeros(size, betas.dtype))
-        moved, report, acceptance = (
-            move_once(0, inner) if count == 1 else jax.lax.fori_loop(0, count, move_once, inner)
-        )
+        moved, report, acceptance = unfused_loop(count, move_once, inner)
         report = report._replace(acceptance=paste(report.acceptance, acceptance))
         return jax.tree.map(paste, carry[0], moved), report
 
@@ -123,6 +122,13 @@ def _permute(values: Array, source: Array) -> Array:
     return values.at[source, jnp.arange(source.shape[1])].get(
         mode="promise_in_bounds", wrap_negative_indices=False
     )
+
+
+def _exchange(values: Array, source: Array, parity: Array) -> Array:
+    """`_permute` for even–odd swaps. All chains share the partners, so whole rows are read."""
+    stays = source == jnp.arange(len(source), dtype=source.dtype)[:, None]
+    stays = stays.reshape(*stays.shape, *[1] * (values.ndim - 2))
+    return jnp.where(stays, values, partner_rows(values, parity))
 
 
 def tempering_step(
@@ -155,12 +161,12 @@ def tempering_step(
         source, proposed = even_odd_swaps(
             swap_key, state.num_scans, ladder.betas, ladder.num_rungs, log_ratios
         )
+        swap = lambda values: _exchange(values, source, state.num_scans)
     else:
         source, proposed = weighted_swap(
             swap_key, swaps, ladder.betas, ladder.num_rungs, walkers.position, log_ratios
         )
-    walkers, descending = jax.tree.map(
-        lambda x: _permute(x, source), (walkers, state.descending | (rungs == hottest))
-    )
+        swap = lambda values: _permute(values, source)
+    walkers, descending = jax.tree.map(swap, (walkers, state.descending | (rungs == hottest)))
     info = StepInfo(report, source, proposed, jnp.sum(descending[0], dtype=jnp.int32))
     return TemperingState(walkers, descending & (rungs > 0), state.num_scans + 1), info

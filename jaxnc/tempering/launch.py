@@ -4,12 +4,12 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import scan_with_progress
 from jaxnc.core.density import Density
 from jaxnc.core.linalg import safe_cholesky
@@ -74,7 +74,7 @@ def _first_positions(
     return jnp.broadcast_to(density.start(), shape)
 
 
-@eqx.filter_jit
+@compiled
 def _start(
     sampler: "ParallelTempering", key: PRNGKeyArray, density: Density, num_chains: int
 ) -> Start:

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxnc.core.autocorrelation import autocorrelation_time, split_r_hat, variance_of_mean
 from jaxnc.core.chains import MAX_R_HAT, Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.results import count
 from jaxnc.core.samples import Samples
@@ -37,7 +37,7 @@ def chain_report(positions: Float[Array, "chains draws dim"]) -> tuple[dict[str,
     return diagnostics, Status.of({Flag.CHAINS_DISAGREE: jnp.any(r_hat > MAX_R_HAT)})
 
 
-@eqx.filter_jit
+@compiled
 def to_samples(density: Density, run: Run) -> Samples:
     """The draws of a run in the model's own space."""
     draws = density.map(density.constrain, run.chains.pooled()[0])
@@ -83,7 +83,7 @@ def _evidence_estimates(ladder: Ladder, tallies: Tally) -> dict[str, Array]:
     }
 
 
-@eqx.filter_jit
+@compiled
 def report_run(
     density: Density,
     run: RunState,

@@ -1,10 +1,10 @@
 """Evidence from the rungs of a tempering run."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.options import check_count, option
@@ -15,7 +15,7 @@ from jaxnc.tempering.parallel import ParallelTempering
 from jaxnc.tempering.report import Run
 
 
-@eqx.filter_jit
+@compiled
 def stepping_stone_evidence(run: Run) -> Evidence:
     """The stepping-stone estimate that a run carries, as a result."""
     log_z = run.diagnostics["stepping_stone_log_z"]

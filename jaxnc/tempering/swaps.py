@@ -62,21 +62,30 @@ def neighbour_acceptance(
     return jnp.where(jnp.isnan(gains), 0.0, jnp.exp(jnp.minimum(gains, 0.0)))
 
 
+def partner_rows(values: Array, parity: Array) -> Array:
+    """For each rung, the row of its even or odd neighbour; its own row if it has none."""
+    rungs = jnp.arange(len(values), dtype=jnp.int32)
+    partners = jnp.clip(rungs + 1 - 2 * ((rungs + parity) & 1).astype(jnp.int32), 0, len(rungs) - 1)
+    return _rows(values, partners)
+
+
+def _rows(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def even_odd_swaps(
     key: PRNGKeyArray, parity: Array, betas: Array, num_rungs: Array | int, log_ratios: Array
 ) -> tuple[Int[Array, "rungs chains"], Bool[Array, "rungs chains"]]:
     """Propose every even pair of neighbours, or every odd one (Syed and others, 2022)."""
     rungs = jnp.arange(len(betas), dtype=jnp.int32)
-    partners = rungs + 1 - 2 * ((rungs + parity) & 1).astype(jnp.int32)
-    proposed = (partners >= 0) & (jnp.maximum(rungs, partners) < num_rungs)
-    partners = jnp.where(proposed, partners, rungs)
-    rows = lambda values, index: values.at[index].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    partners = partner_rows(rungs, parity)
+    proposed = (partners != rungs) & (jnp.maximum(rungs, partners) < num_rungs)
     # Both rungs of a pair compute the same gain and read the same draw, so they decide alike.
-    gains = (betas - rows(betas, partners))[:, None] * (rows(log_ratios, partners) - log_ratios)
+    gains = (betas - partner_rows(betas, parity))[:, None] * (
+        partner_rows(log_ratios, parity) - log_ratios
+    )
     thresholds = random.log_uniform(key, (len(betas) // 2 + 1, gains.shape[1]), gains.dtype)
-    accepted = rows(thresholds, jnp.minimum(rungs, partners) >> 1) <= gains
+    accepted = proposed[:, None] & (_rows(thresholds, jnp.minimum(rungs, partners) >> 1) <= gains)
     source = jnp.where(accepted, partners[:, None], rungs[:, None])
     return source, jnp.broadcast_to(proposed[:, None], source.shape)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxnc.core import random
 from jaxnc.core.chains import Chains
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import scan_with_progress
 from jaxnc.core.density import Density
 from jaxnc.core.methods import Sampler
@@ -103,7 +104,7 @@ class WarpUSampler(Sampler):
     def draws(self) -> str:
         return "unused"
 
-    @eqx.filter_jit
+    @compiled
     def _start(self, key: PRNGKeyArray, density: Density, num_chains: int) -> tuple:
         move_key, scout_key, fit_key, run_key = jax.random.split(key, 4)
         move = choose_move(move_key, self.move, density)
@@ -137,7 +138,7 @@ class WarpUSampler(Sampler):
         return to_samples(density, _report(records, warmup, num_draws // num_chains, cost, mixture))
 
 
-@eqx.filter_jit
+@compiled
 def _run_chunk(
     key: PRNGKeyArray,
     density: Density,
@@ -176,7 +177,7 @@ def _run_chunk(
     return jax.lax.scan(step, state, chunk * length + jnp.arange(length, dtype=jnp.int32))
 
 
-@eqx.filter_jit
+@compiled
 def _report(records: tuple, warmup: int, num_records: int, cost: Array, mixture: Mixture) -> Run:
     kept = jax.tree.map(
         lambda x: x.reshape(-1, *x.shape[2:])[warmup : warmup + num_records], records

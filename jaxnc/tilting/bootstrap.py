@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import is_traced
 from jaxnc.core.options import check_count
 from jaxnc.core.random import check_key
@@ -20,7 +21,7 @@ def _draw(key: PRNGKeyArray, weights: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.choice(key, len(weights), shape, p=weights)
 
 
-@eqx.filter_jit
+@compiled
 def draw_rows(
     key: PRNGKeyArray, tilted: Tilt, names: tuple[Hashable, ...], shape: tuple[int, ...]
 ) -> tuple[Array, list[Array]]:

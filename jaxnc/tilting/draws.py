@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import is_traced
 from jaxnc.core.linalg import matmul
 from jaxnc.core.options import check_count
@@ -27,7 +28,7 @@ class TiltedDraws(Ratio):
     weights: Float[Array, "*batch draws"] = eqx.field(kw_only=True)
 
 
-@eqx.filter_jit
+@compiled
 def _tilt_draws(statistics: Array, multipliers: Array, num_chains: int) -> TiltedDraws:
     logs = matmul(statistics, multipliers)
     invalid = ~jnp.all(jnp.isfinite(logs))

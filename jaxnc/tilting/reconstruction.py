@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxnc.core.compiling import compiled
 from jaxnc.core.linalg import matmul, safe_cholesky
 from jaxnc.core.options import check_count
 from jaxnc.core.random import check_key
@@ -20,7 +20,7 @@ from jaxnc.tilting.table import Table, columns_of, numeric, read_table, take_row
 from jaxnc.tilting.verb import read_base_weights, tilt, tilt_table
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     key: PRNGKeyArray,
     table: Table,

@@ -3,12 +3,12 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxnc.core.compiling import compiled
 from jaxnc.core.control import is_traced
 from jaxnc.core.options import check_choice, check_count
 from jaxnc.core.results import warn_if_unreliable
@@ -41,7 +41,7 @@ def _each_column_alone(table: Table, base: Array, divergence: str) -> tuple[Arra
     return jnp.vstack([weights, base]), met
 
 
-@eqx.filter_jit
+@compiled
 def tilt_table(
     table: Table,
     columns: tuple[Hashable, ...],

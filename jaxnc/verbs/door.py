@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxnc.core.chains import Admission, Chains, admit_draws, admit_target
+from jaxnc.core.compiling import compiled
 from jaxnc.core.density import Density
 from jaxnc.core.methods import Method
 from jaxnc.core.results import AnyResult, Estimate, count
@@ -72,7 +73,7 @@ def notes_on(density: Density, chains: Chains | None) -> tuple[str, ...]:
     )
 
 
-@eqx.filter_jit
+@compiled
 def conclude(
     result: AnyResult, admission: Admission, notes: tuple[str, ...], conditional: bool
 ) -> AnyResult:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -10,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from jaxnc.auto import Auto
 from jaxnc.core.black_box import surface_host_errors
 from jaxnc.core.chains import Admission
+from jaxnc.core.compiling import compiled
 from jaxnc.core.methods import EvidenceMethod, RatioMethod
 from jaxnc.core.random import check_key
 from jaxnc.core.results import Evidence, Ratio, warn_if_unreliable
@@ -24,7 +24,7 @@ def _numbered(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-@eqx.filter_jit
+@compiled
 def _difference(first: Evidence, second: Evidence) -> Ratio:
     parts = [
         each.diagnostics | {"log_z": each.log_z, "stderr": each.stderr} for each in (first, second)

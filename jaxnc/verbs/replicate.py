@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxnc.core.black_box import surface_host_errors
+from jaxnc.core.compiling import options_for_long_runs, outside_transformations
 from jaxnc.core.control import is_traced, progress_bar
 from jaxnc.core.cost import Cost, cost_of
 from jaxnc.core.functions import Function
@@ -47,13 +48,15 @@ def _sharded(static: tuple[Any, tuple], mesh: Mesh) -> Any:
             return jax.tree.map(lambda x: x[None], one(indices[0]))
         return jax.vmap(one)(indices)
 
+    options = options_for_long_runs(mesh.size)
     if mesh.size == 1:
-        return jax.jit(on_device)
+        return jax.jit(on_device, compiler_options=options)
     whole, split = PartitionSpec(), PartitionSpec("replicates")
     return jax.jit(
         jax.shard_map(
             on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
-        )
+        ),
+        compiler_options=options,
     )
 
 
@@ -73,6 +76,15 @@ def _traced_cost(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> Cos
 def bytes_per_replicate(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> int:
     """A first guess at the memory of one replicate, from its trace."""
     return _BYTES_PER_ELEMENT * max(1, _traced_cost(key, fn).footprint)
+
+
+@functools.lru_cache(maxsize=32)
+def _cost_by_shapes(static: tuple[Any, tuple], shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Cost:
+    """The cost of the function whose key and arrays have these shapes, read only once."""
+    found = []
+    trace = lambda key, *arrays: found.append(_traced_cost(key, _rebuilt(static, list(arrays))))
+    jax.eval_shape(trace, *shapes)
+    return found[0]
 
 
 def _first_guess(cost: Cost, limit: int, most: int) -> int:
@@ -105,7 +117,8 @@ class Batches:
         self._function = _sharded(static, self._mesh)
         limit, most = _device_limits()
         if batch_size is None:
-            each = _first_guess(_traced_cost(key, fn), limit, most)
+            shapes = jax.eval_shape(lambda *leaves: leaves, key, *arrays)
+            each = _first_guess(_cost_by_shapes(static, shapes), limit, most)
         else:
             each = max(1, batch_size // len(devices))
         while True:
@@ -173,7 +186,7 @@ def replicate(
     check_count("batch_size", batch_size, optional=True)
     if num > MAX_REPLICATES:
         raise ValueError(f"num is {num:,}, and the limit is {MAX_REPLICATES:,}.")
-    if is_traced(key, jax.tree.leaves(Function(fn)), jax.lax.optimization_barrier(0)):
+    if is_traced(key, jax.tree.leaves(Function(fn))) or not outside_transformations():
         one = functools.partial(_arrays_of, Function(fn), key)
         return jax.lax.map(
             one, jnp.arange(num, dtype=jnp.uint32), batch_size=min(num, batch_size or 8)
