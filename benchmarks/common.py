@@ -29,6 +29,11 @@ def first_and_warm(function: Callable[[], Any], repeats: int = 7) -> tuple[float
     return first, statistics.median(timed(function)[1] for _ in range(repeats))
 
 
+def fastest(function: Callable[[], Any], repeats: int = 60) -> float:
+    """The least time of several calls, which other work on the machine disturbs least."""
+    return min(timed(function)[1] for _ in range(repeats))
+
+
 def show(*cells: Any) -> None:
     """Print one row of a Markdown table."""
     print(

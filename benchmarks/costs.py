@@ -15,10 +15,11 @@ import numpy as np
 
 import jaxnc
 from benchmarks import models, numpy_baselines
-from benchmarks.common import first_and_warm, show, timed
+from benchmarks.common import fastest, first_and_warm, show, timed
 from jaxnc import problems
 from jaxnc.core import random
 from jaxnc.core.chains import admit_target
+from jaxnc.core.compiling import options_for_long_runs
 
 _BLOCK = 4096
 
@@ -34,41 +35,51 @@ def thesis_tempering(problem: problems.Problem) -> Callable[[jax.Array], jax.Arr
     return lambda key: jaxnc.sample(key, problem.target, num_draws=10_000, method=sampler).draws
 
 
-def _floor(target: jaxnc.Target, evaluations: int, draws: int) -> float:
-    """The time of that many evaluations and random points alone, in ideal batches."""
+def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled as `replicate` would on one device."""
+    return jax.jit(function, compiler_options=options_for_long_runs(1))
+
+
+def _floor(target: jaxnc.Target, evaluations: int, points: int, uniforms: int = 0) -> float:
+    """The time of that many evaluations, normal points and uniforms alone, in ideal batches."""
     key, density, _ = admit_target(jax.random.key(0), target.model)
-    draw = jax.jit(
-        lambda key: jax.lax.map(
-            lambda k: random.normal(k, (_BLOCK, density.dim), float), jax.random.split(key, 8)
-        )
+    keys = jax.random.split(key, 8)
+
+    def in_blocks(draw: Callable[..., jax.Array], *shape: int) -> Callable[[], jax.Array]:
+        blocks = _jit(lambda keys: jax.lax.map(lambda k: draw(k, (_BLOCK, *shape), float), keys))
+        return lambda: blocks(keys)
+
+    normals, evaluate = in_blocks(random.normal, density.dim), _jit(lambda x: density.evaluate(x))
+    positions = normals().reshape(-1, density.dim)
+    parts = (
+        (evaluations, lambda: evaluate(positions)),
+        (points, normals),
+        (uniforms, in_blocks(random.log_uniform)),
     )
-    points, evaluate = draw(key).reshape(-1, density.dim), jax.jit(lambda x: density.evaluate(x))
-    drawing, evaluating = (
-        first_and_warm(run)[1] / len(points)
-        for run in (lambda: draw(key), lambda: evaluate(points))
-    )
-    return drawing * draws + evaluating * evaluations
+    return sum(count * fastest(run) / len(positions) for count, run in parts)
 
 
 def limits(options: argparse.Namespace) -> None:
-    """Warm time beside that of the target evaluations and random points alone, on one device."""
+    """The fastest call beside its target evaluations and random draws alone, on one device."""
     show("work", "evaluations", "ms", "floor ms", "ratio")
     key, skew, twenty = jax.random.key(0), problems.skew_t_mixture(), problems.twenty_modes()
     cases = {
-        "WarpIII, funnel": (problems.funnel(), jaxnc.WarpIII()),
+        "WarpIII, twenty modes": (twenty, jaxnc.WarpIII()),
         "WarpIII, skew-t": (skew, jaxnc.WarpIII()),
+        "WarpIII, funnel": (problems.funnel(), jaxnc.WarpIII()),
+        "WarpIII, correlated 100-d": (problems.correlated(), jaxnc.WarpIII()),
         "WarpU, skew-t": (skew, jaxnc.WarpU(20)),
     }
     for name, (problem, method) in cases.items():
         draws = problem.sample(key, 4000)
         run = functools.partial(jaxnc.evidence, key, problem.target, draws, method=method)
-        seconds, cost = first_and_warm(run)[1], int(run().num_evaluations)
+        seconds, cost = fastest(run), int(run().num_evaluations)
         floor = _floor(problem.target, cost, 4000)
         show(name, cost, 1e3 * seconds, 1e3 * floor, seconds / floor)
-    temper, keys = jax.jit(jax.vmap(thesis_tempering(twenty))), jax.random.split(key, 128)
-    seconds = first_and_warm(lambda: temper(keys), 3)[1] / len(keys)
-    # Each step of the five rungs takes ten normals and seven uniforms: as many as 8.5 points.
-    floor = _floor(twenty.target, 50_000, 85_000)
+    temper, keys = _jit(jax.vmap(thesis_tempering(twenty))), jax.random.split(key, 256)
+    seconds = fastest(lambda: temper(keys), 6) / len(keys)
+    # Each of the 10,000 steps moves five rungs and proposes two swaps.
+    floor = _floor(twenty.target, 50_000, 50_000, 70_000)
     show("tempering, twenty modes", 50_000, 1e3 * seconds, 1e3 * floor, seconds / floor)
 
 

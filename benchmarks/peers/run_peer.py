@@ -23,9 +23,10 @@ def harmonic(name: str, facts: Facts) -> Replicate:
         chains = hm.Chains(draws.shape[1])
         chains.add_chains_2d(draws, np.array([density(x) for x in draws]), 20)
         training, inference = hm.utils.split_data(chains, training_proportion=0.5)
-        flow = hm.model.RealNVPModel(draws.shape[1], standardize=True, temperature=0.8)
+        flow = hm.model.RQSplineModel(draws.shape[1], standardize=True, temperature=0.8)
         flow.fit(training.samples, epochs=20)
-        evidence = hm.Evidence(inference.nchains, flow)
+        # Its default shift overflows on the funnel.
+        evidence = hm.Evidence(inference.nchains, flow, hm.evidence.Shifting.MAX_SHIFT)
         evidence.add_chains(inference)
         return -evidence.ln_evidence_inv
 

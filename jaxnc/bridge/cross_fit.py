@@ -2,13 +2,12 @@
 
 import abc
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.bridge.divergences import divergences
 from jaxnc.bridge.estimate import BRIDGES, bridge_sides
-from jaxnc.bridge.folds import NUM_FOLDS, Side, fold_pairs
+from jaxnc.bridge.folds import NUM_FOLDS, Side, fold_pair, map_folds
 from jaxnc.bridge.warps import LogRatios, Warp
 from jaxnc.core.chains import Chains
 from jaxnc.core.compiling import compiled
@@ -68,10 +67,11 @@ class CrossFitBridge(EvidenceMethod):
     @compiled
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         assert chains is not None
-        after, before = jax.lax.map(
-            lambda fold: self._fold(fold[0], density, fold[1], fold[2], chains.size),
-            (jax.random.split(key, self.num_folds), *fold_pairs(chains, self.num_folds)),
-        )
+
+        def bridge_fold(key: PRNGKeyArray, fold: Array) -> tuple[LogRatios, LogRatios | None]:
+            return self._fold(key, density, *fold_pair(chains, fold, self.num_folds), chains.size)
+
+        after, before = map_folds(bridge_fold, key, self.num_folds)
         result = bridge_sides(
             Side.of_chains(after.target, chains.positions.shape[1]),
             Side.independent(after.reference),

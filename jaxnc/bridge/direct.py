@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.bridge.cross_fit import WarpBridge, magnitude_of
 from jaxnc.bridge.estimate import bridge_sides
-from jaxnc.bridge.folds import Side, fold_pairs
+from jaxnc.bridge.folds import Side, fold_pair, map_folds
 from jaxnc.bridge.gaussian_methods import WarpIII
 from jaxnc.bridge.warps import AffineWarp, LogRatios, Warp
 from jaxnc.core.chains import Chains
@@ -62,8 +62,9 @@ class DirectBridge(RatioMethod):
             )
         options = self.warp or WarpIII()
 
-        def fold(arguments: tuple[PRNGKeyArray, list[tuple[Chains, Chains]]]) -> LogRatios:
-            keys, pairs = jax.random.split(arguments[0], (2, 2)), arguments[1]
+        def bridge_fold(key: PRNGKeyArray, fold: Array) -> LogRatios:
+            keys = jax.random.split(key, (2, 2))
+            pairs = [fold_pair(each, fold, options.num_folds) for each in chains]
             warps = [self._fit(keys[0, i], pairs[i][0], chains[i].size) for i in range(2)]
             warped = [warps[i].forward(keys[1, i], pairs[i][1].pooled()[0]) for i in range(2)]
             points = jnp.concatenate(warped)
@@ -77,8 +78,7 @@ class DirectBridge(RatioMethod):
             cost = (warps[0].cost + warps[1].cost) * len(points)
             return LogRatios(target, reference, cost, nan0 + nan1)
 
-        pairs = [fold_pairs(each, options.num_folds) for each in chains]
-        ratios = jax.lax.map(fold, (jax.random.split(key, options.num_folds), pairs))
+        ratios = map_folds(bridge_fold, key, options.num_folds)
         result = bridge_sides(
             Side.of_chains(ratios.target, chains[0].positions.shape[1]),
             Side.of_chains(ratios.reference, chains[1].positions.shape[1]),

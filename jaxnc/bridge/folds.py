@@ -1,11 +1,12 @@
 """Cross-fitting: contiguous blocks of each chain, each bridged with a fit to the block before."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxnc.core.autocorrelation import autocorrelation_time
 from jaxnc.core.chains import Chains
@@ -33,10 +34,25 @@ def split_folds(values: Array, num_folds: int) -> Array:
     return jnp.moveaxis(values[:, index], 1, 0)
 
 
-def fold_pairs(chains: Chains, num_folds: int) -> tuple[Chains, Chains]:
-    """For each fold along a new leading axis, the draws to fit on and the draws to bridge."""
-    folds = jax.tree.map(lambda x: split_folds(x, num_folds), chains)
-    return jax.tree.map(lambda x: jnp.roll(x, 1, axis=0), folds), folds
+def fold_pair(chains: Chains, fold: Array, num_folds: int) -> tuple[Chains, Chains]:
+    """The draws to fit on and the draws to bridge in one fold, cut as by `split_folds`."""
+    index = jnp.asarray(_blocks(chains.positions.shape[1], num_folds)[0], jnp.int32)
+
+    def block(number: Array) -> Chains:
+        take = lambda x: x.at[:, index[number]].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return jax.tree.map(take, chains)
+
+    return block(fold - 1), block(fold)
+
+
+def map_folds(
+    function: Callable[[PRNGKeyArray, Array], PyTree], key: PRNGKeyArray, num_folds: int
+) -> PyTree:
+    """Stack `function(key, fold)` over the folds, one at a time and each with its own key."""
+    folds = jnp.arange(num_folds, dtype=jnp.int32)
+    return jax.lax.map(lambda fold: function(jax.random.fold_in(key, fold), fold), folds)
 
 
 class Side(NamedTuple):

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from jaxnc.bridge.cross_fit import CrossFitBridge, WarpBridge
 from jaxnc.bridge.gaussian_methods import affine_warp
 from jaxnc.bridge.warps import ComposedWarp, LogRatios, MixtureWarp, Warp, proposal_log_ratios
+from jaxnc.core.batching import spaced_rows
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.options import check_choice, check_count, option, refuse_ignored
@@ -56,7 +57,7 @@ class MixtureFitBridge(CrossFitBridge):
                 "or use more draws."
             )
         count = self.num_fit or min(_FIT_DRAWS_PER_COMPONENT * size, len(points))
-        return self.em.fit(key, points[np.arange(count) * len(points) // count], size).mixture
+        return self.em.fit(key, spaced_rows(points, count), size).mixture
 
 
 class MixtureBridge(MixtureFitBridge):

@@ -6,7 +6,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.bridge.cross_fit import magnitude_of
 from jaxnc.bridge.error import summarise_terms
-from jaxnc.bridge.folds import Side, fold_pairs
+from jaxnc.bridge.folds import Side, fold_pair, map_folds, split_folds
 from jaxnc.bridge.mixture_methods import MixtureFitBridge
 from jaxnc.bridge.warps import LogRatios, MixtureWarp, ratios_at_draws
 from jaxnc.core.chains import Chains
@@ -65,12 +65,14 @@ class StochasticWarpU(MixtureFitBridge):
     @compiled
     def estimate(self, key: PRNGKeyArray, density: Density, chains: Chains | None) -> Evidence:
         assert chains is not None
-        fits, folds = fold_pairs(chains, self.num_folds)
-        layout = Side.of_chains(folds.log_densities, chains.positions.shape[1])
+        layout = Side.of_chains(
+            split_folds(chains.log_densities, self.num_folds), chains.positions.shape[1]
+        )
 
-        def fold(arguments: tuple[PRNGKeyArray, Chains, Chains, Array]) -> tuple:
-            key, fit, held_out, real = arguments
+        def bridge_fold(key: PRNGKeyArray, fold: Array) -> tuple:
+            fit, held_out = fold_pair(chains, fold, self.num_folds)
             ratios, _ = self._fold(key, density, fit, held_out, chains.size)
+            real = jnp.asarray(layout.mask)[fold]
             logs, below, above, overlaps = jax.lax.map(
                 lambda c: _bridge_component(ratios.target, (ratios.labels == c[0]) & real, c[1]),
                 (jnp.arange(len(ratios.reference)), ratios.reference),
@@ -80,9 +82,8 @@ class StochasticWarpU(MixtureFitBridge):
             costs = ratios.num_evaluations, ratios.num_nan
             return jax.nn.logsumexp(logs), *terms, jnp.sum(overlaps), *costs
 
-        keys = jax.random.split(key, self.num_folds)
-        offsets, below, above, overlaps, costs, num_nan = jax.lax.map(
-            fold, (keys, fits, folds, jnp.asarray(layout.mask))
+        offsets, below, above, overlaps, costs, num_nan = map_folds(
+            bridge_fold, key, self.num_folds
         )
         target = layout.with_values(below)
         overlap = jnp.sum(overlaps) / target.correlation_time()

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 # Largest intermediate array of one chunk, in elements. It stays within a CPU's cache.
@@ -19,10 +20,15 @@ def chunk_size_for(elements_per_point: int) -> int:
     return max(8, budget // max(1, elements_per_point))
 
 
+def spaced_rows(rows: jax.Array, count: int) -> jax.Array:
+    """`count` rows, evenly spaced from the first."""
+    return rows[np.arange(count) * len(rows) // count]
+
+
 def map_in_chunks(batch_fn: Callable[[Any], PyTree], points: PyTree, chunk_size: int) -> PyTree:
     """Apply `batch_fn`, which maps a leading axis to a leading axis, a chunk at a time.
 
-    The last chunk is padded with a repeated point, so `batch_fn` is compiled only once.
+    The last chunk overlaps the one before, so `batch_fn` is compiled only once.
     """
     count = jax.tree.leaves(points)[0].shape[0]
     if count <= chunk_size:
@@ -30,9 +36,14 @@ def map_in_chunks(batch_fn: Callable[[Any], PyTree], points: PyTree, chunk_size:
     num_chunks = -(-count // chunk_size)
     size = -(-count // num_chunks)
 
-    def split(leaf: jax.Array) -> jax.Array:
-        padding = jnp.broadcast_to(leaf[:1], (num_chunks * size - count, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, padding]).reshape(num_chunks, size, *leaf.shape[1:])
+    def apply(index: jax.Array) -> PyTree:
+        start = jnp.minimum(index * size, count - size)
+        cut = lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, allow_negative_indices=False)
+        return batch_fn(jax.tree.map(cut, points))
 
-    chunks = jax.lax.map(batch_fn, jax.tree.map(split, points))
-    return jax.tree.map(lambda x: x.reshape(num_chunks * size, *x.shape[2:])[:count], chunks)
+    def join(chunks: jax.Array) -> jax.Array:
+        rows = chunks.reshape(num_chunks * size, *chunks.shape[2:])
+        last, overlap = len(rows) - size, len(rows) - count
+        return jnp.concatenate([rows[:last], rows[last + overlap :]]) if overlap else rows
+
+    return jax.tree.map(join, jax.lax.map(apply, jnp.arange(num_chunks, dtype=jnp.int32)))

@@ -1,6 +1,7 @@
 """Functions outside JAX as log densities and log likelihoods."""
 
 import contextlib
+import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -80,9 +81,14 @@ def black_box(function: Callable[[Any], Any], *, batched: bool = False) -> Calla
 def surface_host_errors() -> Iterator[None]:
     """Re-raise a black box's own exception in place of XLA's wrapper around it."""
     _raised.clear()
+    # JAX would also log the exception, with its traceback.
+    logger, unreported = logging.getLogger("jax._src.callback"), lambda record: not _raised
+    logger.addFilter(unreported)
     try:
         yield
     except Exception:
         if _raised:
             raise _raised.pop() from None
         raise
+    finally:
+        logger.removeFilter(unreported)

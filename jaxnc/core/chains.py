@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxnc.core.autocorrelation import split_r_hat
-from jaxnc.core.batching import chunk_size_for, map_in_chunks
+from jaxnc.core.batching import map_in_chunks
 from jaxnc.core.compiling import compiled
 from jaxnc.core.control import is_traced, when
 from jaxnc.core.density import Density, Layout, density_without_draws, float_type
@@ -25,6 +25,8 @@ from jaxnc.core.supports import unconstrain_checked
 MAX_R_HAT = 1.2
 _MAX_SHARE_ON_BOUND = 0.01
 _DRAWS_TO_SCREEN = 500
+# Outside a loop over chunks, the checks of unconstrained sites compile to nearly nothing.
+_ELEMENTS_AT_ONCE = 2**22
 
 
 class Chains(eqx.Module):
@@ -84,7 +86,7 @@ def _unconstrain(model: Model, draws: PyTree) -> tuple[Layout, Array, list[Array
         return [unconstrain_checked(leaf, support) for leaf, support in pairs]
 
     width = sum(leaf[0].size for leaf in jax.tree.leaves(draws))
-    checked = map_in_chunks(jax.vmap(one), draws, max(256, chunk_size_for(width)))
+    checked = map_in_chunks(jax.vmap(one), draws, max(256, _ELEMENTS_AT_ONCE // width))
     leaves, stuck = [], []
     for leaf in checked:
         # How far inside its bound a rounded draw lay is unknown: no further out than the others.

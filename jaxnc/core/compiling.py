@@ -5,6 +5,7 @@ hundreds. The options here make fewer and simpler kernels, which nearly halves a
 apply to these functions alone, so they change no setting of the user's.
 """
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -14,6 +15,9 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import PyTree
+
+from jaxnc.core.control import is_traced
 
 AnyFunction = TypeVar("AnyFunction", bound=Callable[..., Any])
 
@@ -52,34 +56,62 @@ def options_for_long_runs(num_devices: int) -> dict[str, Any] | None:
     return {name: x for name, x in (_WIDE_VECTORS | unshared).items() if _usable(name, x)}
 
 
-def _options_for(leaves: list[Any]) -> tuple[tuple[str, Any], ...]:
+def _options_for(arrays: list[Any]) -> tuple[tuple[str, Any], ...]:
     # JAX takes options only for an outermost `jit`.
     if jax.default_backend() != "cpu" or not outside_transformations():
         return ()
     in_float64 = jax.config.values["jax_enable_x64"] and not any(
-        getattr(leaf, "dtype", None) == np.float32 for leaf in leaves
+        array.dtype == np.float32 for array in arrays
     )
     wanted = _WIDE_VECTORS | _QUICK_OPTIONS | (_FLOAT64_OPTIONS if in_float64 else {})
     return tuple(option for option in wanted.items() if _usable(*option))
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A PyTree without its arrays. Types count too, since 1, 1.0 and True are all equal."""
+
+    structure: Any
+    others: tuple[Any, ...]
+    types: tuple[type, ...]
+
+    @classmethod
+    def split(cls, tree: PyTree) -> tuple["Skeleton", list[Any]]:
+        """The skeleton of `tree`, and its arrays."""
+        leaves, structure = jax.tree.flatten(tree)
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+        return cls(structure, others, tuple(map(type, others))), arrays
+
+    def fill(self, arrays: list[Any]) -> PyTree:
+        """The inverse of `split`."""
+        supply = iter(arrays)
+        return self.structure.unflatten([next(supply) if x is None else x for x in self.others])
+
+
 def compiled(function: AnyFunction) -> AnyFunction:
-    """As `equinox.filter_jit`: arrays are traced, and all other leaves are compiled in."""
+    """As `equinox.filter_jit`: arrays are traced, and all other leaves are compiled in.
 
-    # Modules are slow to flatten, and Equinox would do it several times in each call.
-    def on_leaves(structure: Any, leaves: list[Any]) -> tuple[list[Any], Any]:
-        args, kwargs = structure.unflatten(leaves)
-        return jax.tree.flatten(function(*args, **kwargs))
+    Unlike it, a call flattens its modules only once, which matters in a bridge of milliseconds.
+    """
 
-    on_leaves.__name__, on_leaves.__qualname__ = function.__name__, function.__qualname__
+    def on_arrays(skeleton: Skeleton, arrays: list[Any]) -> tuple[Skeleton, list[Any]]:
+        args, kwargs = skeleton.fill(arrays)
+        return Skeleton.split(function(*args, **kwargs))
+
+    on_arrays.__name__, on_arrays.__qualname__ = function.__name__, function.__qualname__
     with_options = functools.cache(
-        lambda options: eqx.filter_jit(on_leaves, compiler_options=dict(options) or None)
+        lambda options: jax.jit(on_arrays, static_argnums=0, compiler_options=dict(options) or None)
     )
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        results, structure = with_options(_options_for(leaves))(structure, leaves)
-        return structure.unflatten(results)
+        skeleton, arrays = Skeleton.split((args, kwargs))
+        skeleton, arrays = with_options(_options_for(arrays))(skeleton, arrays)
+        # Work queued behind a host callback could block JAX calls that the callback makes.
+        if arrays and isinstance(arrays[0], jax.Array) and not is_traced(arrays[0]):
+            arrays[0].block_until_ready()
+        return skeleton.fill(arrays)
 
     return call  # type: ignore[return-value]

@@ -47,7 +47,11 @@ def _walk(jaxpr: Any, varying: set[Any]) -> Cost:
             work += _CALLBACK_WORK
         trips = equation.params.get("length", _UNKNOWN_TRIP_COUNT if name == "while" else 1)
         for inner in jaxprs_in_params(equation.params):
-            cost = _walk(inner, set(inner.invars))
+            moving = set(inner.invars)
+            if name == "jit":  # its arguments line up with the caller's
+                pairs = zip(inner.invars, equation.invars, strict=True)
+                moving = {own for own, v in pairs if not hasattr(v, "val") and v in varying}
+            cost = _walk(inner, moving)
             footprint, work = max(footprint, cost.footprint), work + trips * cost.work
             operations += trips * cost.operations
     return Cost(footprint, work, operations)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxnc.core import cost
 from jaxnc.core.batching import chunk_size_for, map_in_chunks
+from jaxnc.core.compiling import compiled
 from jaxnc.core.models import FunctionModel, Model
 from jaxnc.core.random import user_key
 from jaxnc.core.supports import to_free
@@ -62,6 +63,12 @@ def free_point(model: Model, point: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(point)
     pairs = zip(leaves, model.supports(point), strict=True)
     return jax.tree.unflatten(structure, [to_free(leaf, support) for leaf, support in pairs])
+
+
+@compiled
+def _free_parts(model: Model, layout: Layout, position: Array) -> tuple[Scalar, Scalar]:
+    """Compiled, so that a model is traced once however many stages evaluate it."""
+    return model.free_parts(layout.unravel(position))
 
 
 class Density(eqx.Module):
@@ -114,12 +121,12 @@ class Density(eqx.Module):
 
     def parts(self, position: Float[Array, " dim"]) -> tuple[Scalar, Scalar]:
         """The log prior and log likelihood if `has_prior`; their sum is always the log density."""
-        first, second = self.model.free_parts(self.layout.unravel(position))
+        first, second = _free_parts(self.model, self.layout, position)
         return first.astype(self.dtype), second.astype(self.dtype)
 
     def log_density(self, position: Float[Array, " dim"]) -> Scalar:
         """The log density at one position."""
-        first, second = self.model.free_parts(self.layout.unravel(position))
+        first, second = _free_parts(self.model, self.layout, position)
         return jnp.where(first == -jnp.inf, first, first + second).astype(self.dtype)
 
     def map(self, function: Callable[[Any], PyTree], points: PyTree) -> PyTree:

@@ -6,7 +6,7 @@ exponentials. The hot loops use these in their place.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,16 @@ from jaxtyping import Array
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 _MANTISSA_BITS = np.int64(52)
 # Enough terms of the series of artanh for float64, where its argument is at most 0.172.
-_NUM_TERMS = 10
+_SERIES = [2 / (2 * term + 1) for term in range(10)]
 MAX_UNROLLED = 16
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule from the highest power, written out so that it fuses."""
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
 
 
 @jax.custom_jvp
@@ -27,13 +35,18 @@ def _vector_log(values: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(values, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    square, series = ratio * ratio, jnp.zeros_like(ratio)
-    for term in reversed(range(_NUM_TERMS)):
-        series = series * square + 2 / (2 * term + 1)
-    result = ratio * series + exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2)
+    numerator = mantissa - 1 + exponent.astype(jnp.int32).astype(jnp.float64) * (mantissa + 1)
     special = jnp.where(values == 0, -jnp.inf, jnp.where(values > 0, values, jnp.nan))
-    return jnp.where((values > 0) & (values < jnp.inf), result, special)
+    # XLA ends a kernel at a division. With e and the ratio in one quotient, what follows does not
+    # need `values`, which it would compute all over again.
+    packed = jnp.where((values > 0) & (values < jnp.inf), numerator, special) / (mantissa + 1)
+    whole = jax.lax.round(packed, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    ratio = packed - whole
+    square = ratio * ratio
+    # Two short chains of operations run side by side, where one long one would wait on itself.
+    even, odd = (polynomial(_SERIES[first::2][::-1], square * square) for first in (0, 1))
+    result = ratio * (even + square * odd) + whole * math.log(2)
+    return jnp.where(jnp.abs(packed) < jnp.inf, result, packed)
 
 
 _vector_log.defjvps(lambda tangent, _, values: tangent / values)

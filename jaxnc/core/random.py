@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.core import threefry
 from jaxnc.core.control import unfused_loop
-from jaxnc.core.elementary import log
+from jaxnc.core.elementary import log, polynomial
 
 # Sets the kernels' stream apart from whatever else the user draws with the same key.
 _KERNEL_STREAM = 1021
@@ -77,7 +77,7 @@ def _generator(convert: Callable[[Array], Array], size: int) -> Callable[[Array]
             return convert(threefry.bits(words.T[:, :, None], (1, size)))
 
         shape = (size, len(words)) if across else (len(words), size)
-        blank = jnp.zeros(shape, jax.eval_shape(convert, words).dtype)
+        blank = jnp.zeros(shape, jnp.uint32 if convert is jnp.asarray else jnp.float32)
         draws = unfused_loop(1, draw, blank)
         return draws.T if across else draws
 
@@ -100,9 +100,8 @@ def _to_normal(bits: Array) -> Array:
     """√2·erf⁻¹ by Giles's (2010) two polynomials. XLA's own takes a much slower logarithm."""
     unit = _to_unit(bits)
     depth = -jnp.log(4 * unit * (1 - unit))
-    central = functools.reduce(lambda total, c: total * (depth - 2.5) + c, _CENTRAL_POLYNOMIAL)
-    root = jnp.sqrt(depth) - 3
-    tail = functools.reduce(lambda total, c: total * root + c, _TAIL_POLYNOMIAL)
+    central = polynomial(_CENTRAL_POLYNOMIAL, depth - 2.5)
+    tail = polynomial(_TAIL_POLYNOMIAL, jnp.sqrt(depth) - 3)
     return jnp.where(depth < 5, central, tail) * (2 * unit - 1) * math.sqrt(2)
 
 

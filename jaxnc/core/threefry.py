@@ -13,6 +13,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, ArrayLike, UInt32
 
@@ -22,14 +23,19 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def _hash(key: UInt32[Array, "2 ..."], counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
-    words = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    left, right = words[0], counters + words[1]
+    words = [key[0], key[1], key[0] ^ key[1] ^ _PARITY]
+    # lax's operations trace several times faster than jax.numpy's operators, and there are 120.
+    *words, counters = jnp.broadcast_arrays(*words, counters)
+    left, right = words[0], lax.add(counters, words[1])
     for group in range(1, 6):
-        for distance in _ROTATIONS[(group - 1) % 2]:
-            left += right
-            right = left ^ ((right << np.uint32(distance)) | (right >> np.uint32(32 - distance)))
-        left += words[group % 3]
-        right += words[(group + 1) % 3] + np.uint32(group)
+        for distance in map(np.uint32, _ROTATIONS[(group - 1) % 2]):
+            left = lax.add(left, right)
+            rotated = lax.bitwise_or(
+                lax.shift_left(right, distance), lax.shift_right_logical(right, 32 - distance)
+            )
+            right = lax.bitwise_xor(left, rotated)
+        left = lax.add(left, words[group % 3])
+        right = lax.add(right, lax.add(words[(group + 1) % 3], np.uint32(group)))
     return left, right
 
 

@@ -99,6 +99,11 @@ def metropolis_hastings(
     return walkers, MoveInfo(probability, is_nan, position, 1)
 
 
+def walk_from(position: Array, noise: Array, tuning: Tuning) -> Array:
+    """Where standard normal `noise` takes each walker of a random walk."""
+    return position + tuning.step_size[..., None] * tuning.stretch(noise)
+
+
 class RandomWalk(Move):
     """Random-walk Metropolis with a Gaussian step."""
 
@@ -107,17 +112,12 @@ class RandomWalk(Move):
     def initial_step_size(self, dim: int) -> float:
         return 2.38 / dim**0.5
 
-    @staticmethod
-    def propose(position: Array, noise: Array, tuning: Tuning) -> Array:
-        """Where standard normal `noise` takes each walker."""
-        return position + tuning.step_size[..., None] * tuning.stretch(noise)
-
     def step(
         self, key: PRNGKeyArray, path: Path, walkers: Walkers, level: ArrayLike, tuning: Tuning
     ) -> tuple[Walkers, MoveInfo]:
         noise_key, accept_key = jax.random.split(key)
         noise = random.normal(noise_key, walkers.position.shape, walkers.position.dtype)
-        position = self.propose(walkers.position, noise, tuning)
+        position = walk_from(walkers.position, noise, tuning)
         return metropolis_hastings(accept_key, path, walkers, level, position)
 
 

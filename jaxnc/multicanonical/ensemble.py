@@ -5,6 +5,7 @@ a correction. So each step first draws a level near the walker's own, and then m
 joint density of the two. Any move is valid there.
 """
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -39,7 +40,13 @@ class Bins(eqx.Module):
 
     def index(self, values: Array) -> Int[Array, "..."]:
         """The bin of each value."""
-        return jnp.searchsorted(self.edges, values, side="right", method="scan_unrolled")
+        # First the group of edges, then the place in it: two operations, where bisection takes ten.
+        width = math.isqrt(len(self.edges)) + 1
+        spare = width * (len(self.edges) // width + 1) - len(self.edges)
+        groups = jnp.pad(self.edges, (0, spare), constant_values=jnp.nan).reshape(-1, width)
+        passed = lambda edges: jnp.sum(edges <= values[..., None], axis=-1, dtype=jnp.int32)
+        group = passed(groups[:, -1])
+        return group * width + passed(groups.at[group].get(mode="promise_in_bounds"))
 
 
 class PriorPath(Path):

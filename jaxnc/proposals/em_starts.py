@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxnc.core import random
+from jaxnc.core.batching import spaced_rows
 
 _POINTS_FOR_QUANTILES = 400
 # Sorting is slow under XLA, and the frame only sets the scale of the penalty.
@@ -21,7 +21,7 @@ def thin(points: Array, at_least: int = _POINTS_FOR_QUANTILES) -> Array:
 def robust_frame(points: Float[Array, "n dim"]) -> tuple[Array, Array]:
     """The median and the interquartile range of each coordinate."""
     count = min(len(points), _POINTS_FOR_FRAME)
-    ordered = jnp.sort(points[np.arange(count) * len(points) // count].T, axis=1)
+    ordered = jnp.sort(spaced_rows(points, count).T, axis=1)
     low, median, high = (ordered[:, (ordered.shape[1] * q) // 4] for q in (1, 2, 3))
     fallback = jnp.std(points, axis=0) + float(jnp.finfo(points.dtype).tiny) ** 0.5
     return median, jnp.where(high > low, high - low, fallback)

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from jaxnc.core import random
 from jaxnc.mcmc import Move, RandomWalk, Tuning, Walkers
-from jaxnc.mcmc.moves import metropolis_hastings
+from jaxnc.mcmc.moves import metropolis_hastings, walk_from
 from jaxnc.proposals import Gaussian
 from jaxnc.saris.sources import Draw, Pair, Source, umbrella_draw
 
@@ -86,7 +86,7 @@ class _SmallWalkSource(MarkovSource):
         normals, thresholds = (each.astype(state.position.dtype) for each in noise)
 
         def local() -> tuple[Array, Array]:
-            position = RandomWalk.propose(state.position, normals, self._tuning(index))
+            position = walk_from(state.position, normals, self._tuning(index))
             return position, jnp.zeros_like(thresholds)
 
         jump = lambda: self._image(state.position, normals[:, 0] < float(ndtri(_JUMP_AWAY)))

@@ -105,6 +105,7 @@ class Saris(UmbrellaMethod, EvidenceMethod):
             frame.mean,
             variances,
             jnp.full_like(start, count),
+            (frame.mean, jnp.sqrt(variances)),
         )
         return self._run(
             key,

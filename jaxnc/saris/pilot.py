@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxnc.core import random
+from jaxnc.core.batching import spaced_rows
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.solver import solve_bridge
@@ -73,7 +73,7 @@ def locate(
         else jax.scipy.linalg.block_diag(fit.scale, jnp.diag(ones))
     )
     region = region_of_frame(key, Gaussian(jnp.pad(fit.mean, (0, spare)), scale), move)
-    few = points[np.arange(_DRAWS_FOR_START) * len(points) // _DRAWS_FOR_START]
+    few = spaced_rows(points, _DRAWS_FOR_START)
     padding = random.normal(padding_key, (_DRAWS_FOR_START, spare), points.dtype)
     tuning = region.tuning
     if chains is None:  # a curved density needs smaller steps than its Gaussian fit suggests

@@ -17,6 +17,8 @@ from jaxnc.proposals import Gaussian, Proposal
 from jaxnc.proposals.gaussian import standard_log_prob
 from jaxnc.saris import umbrellas
 
+_STEPS_BETWEEN_REFITS = 256
+
 
 class Pair(Path):
     """Two densities on one space, with π̃ at log r as the level.
@@ -164,9 +166,16 @@ class AdaptiveSource(Source):
     def draw(
         self, key: PRNGKeyArray, state: tuple, log_ratio: Array, index: Array
     ) -> tuple[tuple, Draw]:
-        walkers, mean, variance, steps_seen = state
+        walkers, mean, variance, steps_seen, in_use = state
+        # A Gaussian that had just seen the chain's latest states would fit them too well, and
+        # bias log Z downwards. So it catches up with the moments only now and then.
+        in_use = jax.tree.map(
+            lambda new, old: jnp.where(index % _STEPS_BETWEEN_REFITS == 0, new, old),
+            (mean, jnp.sqrt(variance)),
+            in_use,
+        )
         move_key, reference_key = jax.random.split(key)
-        path, reference = TemperedPath(self.density, None), Gaussian(mean, jnp.sqrt(variance))
+        path, reference = TemperedPath(self.density, None), Gaussian(*in_use)
         walkers, info = self.move.step(move_key, path, walkers, 1.0, self.tuning)
         points, log_probs = reference.sample_with_log_prob(reference_key, len(walkers.position))
         values, num_nan = self.density.evaluate(points)
@@ -180,4 +189,4 @@ class AdaptiveSource(Source):
         draw = mixture_draw(
             differences, log_ratio, cost, num_nan + jnp.sum(info.is_nan, dtype=jnp.int32)
         )
-        return (walkers, mean, variance, steps_seen + 1), draw
+        return (walkers, mean, variance, steps_seen + 1, in_use), draw

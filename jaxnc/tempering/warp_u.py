@@ -6,10 +6,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxnc.core import random
+from jaxnc.core.batching import spaced_rows
 from jaxnc.core.chains import Chains
 from jaxnc.core.compiling import compiled
 from jaxnc.core.control import scan_with_progress
@@ -114,7 +114,7 @@ class WarpUSampler(Sampler):
             _, survey = survey_path(scout_key, density, kind, move, population=size)
             found, cost = survey.population.position, survey.num_evaluations
             mixture = self.em.fit(fit_key, found, self.num_components).mixture
-            positions = found[np.arange(num_chains) * size // num_chains]
+            positions = spaced_rows(found, num_chains)
         else:
             mixture, cost = conform(self.mixture, density.dim, density.dtype), jnp.zeros((), float)
             positions = mixture.sample(fit_key, num_chains)

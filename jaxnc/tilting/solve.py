@@ -92,7 +92,7 @@ def solve_table(
     if tolerance is None:  # rotate to uncorrelated directions, and drop the dependent ones
         directions = eigh(covariance * unit * unit[:, None])[1].T
         rotated = matmul(directions * unit, centred)
-        widths = jnp.sqrt(matmul(jax.lax.stop_gradient(rotated) ** 2, fixed_base))
+        widths = jnp.sqrt(jnp.sum(jax.lax.stop_gradient(rotated) ** 2 * fixed_base, axis=1))
         blur = matmul(jnp.abs(directions), noise * unit)
         kept = widths > blur + 0.01 * precision
         # Columns that are dependent only up to rounding can agree only up to that rounding.

@@ -27,8 +27,6 @@ class _Attempt(NamedTuple):
 
     means: Array
     met: Array
-    low: Array
-    high: Array
 
 
 def _each_column_alone(table: Table, base: Array, divergence: str) -> tuple[Array, Array]:
@@ -101,16 +99,17 @@ def tilt_table(
             "largest_miss": jnp.max(solved.misses),
         },
     )
-    low, high = column_ranges(table.values, base)
-    return result, _Attempt(solved.means, met, low, high)
+    return result, _Attempt(solved.means, met)
 
 
-def _refuse(table: Table, columns: tuple[Hashable, ...], attempt: _Attempt, slack: Any) -> None:
+def _refuse(
+    table: Table, columns: tuple[Hashable, ...], base: Any, attempt: _Attempt, slack: Any
+) -> None:
+    ends = column_ranges(table.values, jnp.ones(table.values.shape[1]) if base is None else base)
     targets, low, high, means = (
-        np.asarray(x, float) + table.offsets
-        for x in (table.targets, attempt.low, attempt.high, attempt.means)
+        np.asarray(x, float) + table.offsets for x in (table.targets, *ends, attempt.means)
     )
-    outside = (table.targets + slack < attempt.low) | (table.targets - slack > attempt.high)
+    outside = (table.targets + slack < ends[0]) | (table.targets - slack > ends[1])
     for i in np.flatnonzero(outside & ~attempt.met):
         raise ValueError(
             f"The target {targets[i]:.8g} for the column {columns[i]!r} is outside its range, "
@@ -195,8 +194,6 @@ def tilt(
         table, columns, base, divergence, slack, bool(nearest), num_independent
     )
     if not is_traced(result, attempt) and Flag.UNREACHABLE in result.status:
-        _refuse(
-            table, columns, jax.device_get(attempt), 0.0 if slack is None else np.asarray(slack)
-        )
+        _refuse(table, columns, base, jax.device_get(attempt), 0.0 if slack is None else slack)
     warn_if_unreliable(result)
     return result

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxnc.core.black_box import surface_host_errors
-from jaxnc.core.compiling import options_for_long_runs, outside_transformations
+from jaxnc.core.compiling import Skeleton, options_for_long_runs, outside_transformations
 from jaxnc.core.control import is_traced, progress_bar
 from jaxnc.core.cost import Cost, cost_of
 from jaxnc.core.functions import Function
@@ -32,18 +31,12 @@ def _arrays_of(fn: Function, key: PRNGKeyArray, index: Array) -> PyTree:
     return jax.tree.map(jnp.asarray, fn(jax.random.fold_in(key, index)))
 
 
-def _rebuilt(static: tuple[Any, tuple], arrays: list[Any]) -> Function:
-    structure, others = static
-    supply = iter(arrays)
-    return structure.unflatten([next(supply) if leaf is None else leaf for leaf in others])
-
-
 @functools.lru_cache(maxsize=32)
-def _sharded(static: tuple[Any, tuple], mesh: Mesh) -> Any:
+def _sharded(static: Skeleton, mesh: Mesh) -> Any:
     """`fn` over indices that are split between devices; each device runs its own loops."""
 
     def on_device(arrays: list[Array], key: PRNGKeyArray, indices: Array) -> PyTree:
-        one = functools.partial(_arrays_of, _rebuilt(static, arrays), key)
+        one = functools.partial(_arrays_of, static.fill(arrays), key)
         if len(indices) == 1:  # without vmap, a branch that is not taken costs nothing
             return jax.tree.map(lambda x: x[None], one(indices[0]))
         return jax.vmap(one)(indices)
@@ -79,10 +72,10 @@ def bytes_per_replicate(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree])
 
 
 @functools.lru_cache(maxsize=32)
-def _cost_by_shapes(static: tuple[Any, tuple], shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Cost:
+def _cost_by_shapes(static: Skeleton, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Cost:
     """The cost of the function whose key and arrays have these shapes, read only once."""
     found = []
-    trace = lambda key, *arrays: found.append(_traced_cost(key, _rebuilt(static, list(arrays))))
+    trace = lambda key, *arrays: found.append(_traced_cost(key, static.fill(list(arrays))))
     jax.eval_shape(trace, *shapes)
     return found[0]
 
@@ -104,15 +97,13 @@ class Batches:
         num: int,
         batch_size: int | None,
     ) -> None:
-        leaves, structure = jax.tree.flatten(Function(fn))
-        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        static, arrays = Skeleton.split(Function(fn))
         devices = (
             jax.devices()
             if jax.process_count() > 1
             else jax.devices()[: min(num, batch_size or num)]
         )
         self._mesh = Mesh(np.array(devices), ("replicates",))
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         self._shared = jax.tree.map(self._replicated, (arrays, key))
         self._function = _sharded(static, self._mesh)
         limit, most = _device_limits()

@@ -49,6 +49,12 @@ def test_draws_follow_their_law_and_do_not_depend_on_the_batch(draw, law):
     np.testing.assert_allclose(draws[7, 11], one(keys[7, 11]), rtol=1e-6)
 
 
+def test_normal_draws_are_the_quantiles_of_their_uniforms():
+    bits = jnp.asarray(np.r_[0 : 2**32 : 2**19, 0 : 2**19 : 2**9, 2**32 - 1], jnp.uint32)
+    exact = special.ndtri(np.asarray(random._to_unit(bits), float))
+    np.testing.assert_allclose(random._to_normal(bits), exact, atol=2e-6)
+
+
 def test_a_progress_bar_appears_only_in_a_terminal(monkeypatch):
     monkeypatch.setattr(control, "_PROGRESS_DELAY_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)

@@ -81,6 +81,11 @@ def test_draws_on_a_bound():
     assert result.diagnostics["num_moved"] == 3 and Flag.DRAWS_MOVED in result.status
     with pytest.raises(ValueError, match="300 of the 3000 draws of 'correlation' lie on a bound"):
         jaxnc.evidence(key(1), target, on_bound(300), method=METHOD)
+    stuck = draws | {
+        "correlation": draws["correlation"].at[:].set(draws["correlation"][9]).at[0].set(1.0)
+    }
+    with pytest.raises(ValueError, match="'correlation' is the same in all"):
+        jaxnc.evidence(key(1), target, stuck, method=METHOD)
 
 
 def test_bad_draws_name_their_site():

@@ -12,6 +12,7 @@ from support import assert_calibrated, assert_matches, key, many, standard_norma
 import jaxnc
 from jaxnc import AnnealedImportance, Flag, Multicanonical, Target, problems
 from jaxnc.multicanonical import statistic_density
+from jaxnc.multicanonical.ensemble import Bins
 from jaxnc.multicanonical.evidence import Reweighting
 
 SMALL = Multicanonical(max_evaluations=400_000, max_bins=128)
@@ -63,6 +64,15 @@ def test_a_posterior_beyond_the_last_bin_is_flagged():
     with pytest.warns(jaxnc.ReliabilityWarning):
         result = jaxnc.evidence(key(0), bump_target(30.0, 100.0, -99.0, 0.0)[0], method=SMALL)
     assert Flag.RANGE_NOT_COVERED in result.status
+
+
+@pytest.mark.parametrize("count", [1, 3, 8, 9, 12, 511])
+def test_values_fall_into_the_bins_that_bisection_gives(count):
+    edges = np.arange(count, dtype=float)
+    edges[count // 2 + 1 :] = np.inf if count % 2 else edges[count // 2 + 1 :]
+    values = np.append(np.arange(-1, count + 1, 0.5), -np.inf)
+    found = Bins(jnp.asarray(edges), *[None] * 4).index(jnp.asarray(values))
+    np.testing.assert_array_equal(found, np.searchsorted(edges, values, side="right"))
 
 
 def test_error_bars():

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from scipy import integrate, stats
-from support import assert_calibrated, assert_matches, key, log_gamma, standard_normal
+from support import assert_calibrated, assert_matches, key, log_gamma, many, standard_normal
 
 import jaxnc
 from jaxnc import Flag, RatioImportance, Saris, Target, problems, saris
@@ -95,6 +95,11 @@ def test_the_default_with_markov_chains(mu, log_ratio, rmse):
     assert_calibrated(results, log_ratio)
 
 
+def test_a_crowd_of_chains():
+    results = replicates(Saris(num_chains=80, num_steps=1000), 5.0, 3.0, 100)
+    assert_calibrated(results, 3.0)
+
+
 def test_proportional_densities_give_their_exact_ratio():
     results = replicates(Saris(), 0.0, 123.0)
     assert results.ok.all()
@@ -137,10 +142,10 @@ def test_a_given_proposal(kind):
 
 @pytest.mark.parametrize("reference", ["fitted", "adaptive"])
 def test_one_constant(reference):
-    result = jaxnc.evidence(
-        key(0), Target(log_gamma, init=jnp.zeros(2)), method=Saris(reference=reference)
-    )
-    assert_matches(result, 2 * math.log(2), 0.04)
+    target, method = Target(log_gamma, init=jnp.zeros(2)), Saris(reference=reference)
+    results = many(lambda k: jaxnc.evidence(k, target, method=method), 200)
+    assert_calibrated(results, 2 * math.log(2))
+    assert np.median(results.stderr) <= 0.04
 
 
 def test_targets_of_different_dimension():

@@ -77,7 +77,10 @@ def test_batched_fits_do_not_hang_two_cpu_devices():
     code = (
         "import jax; jax.config.update('jax_num_cpu_devices', 2); import jaxnc\n"
         "fit = lambda x: jaxnc.proposals.fit_gaussian(x, -x).log_prob(x).mean()\n"
-        "for dim in (16, 100):\n"
+        "x = jax.random.normal(jax.random.key(1), (50, 5)).cumsum(axis=1)\n"
+        "covariance = jaxnc.proposals.fit_gaussian(x).covariance\n"
+        "assert abs(covariance - jax.numpy.cov(x.T)).max() < 1e-4\n"
+        "for dim in (5, 16, 100):\n"
         "    run = lambda key: fit(jax.random.normal(key, (2000, dim)))\n"
         "    values = jaxnc.replicate(jax.random.key(0), run, 64, batch_size=32)\n"
         "    assert abs(values.mean() / dim + 1.419) < 0.01"
