@@ -72,12 +72,9 @@ def bytes_per_replicate(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree])
 
 
 @functools.lru_cache(maxsize=32)
-def _cost_by_shapes(static: Skeleton, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Cost:
-    """The cost of the function whose key and arrays have these shapes, read only once."""
-    found = []
-    trace = lambda key, *arrays: found.append(_traced_cost(key, static.fill(list(arrays))))
-    jax.eval_shape(trace, *shapes)
-    return found[0]
+def _chosen_sizes(static: Skeleton, mesh: Mesh) -> dict[tuple, int]:
+    """Batch sizes by count and shapes. Choosing one can take longer than a quick study."""
+    return {}
 
 
 def _first_guess(cost: Cost, limit: int, most: int) -> int:
@@ -106,22 +103,33 @@ class Batches:
         self._mesh = Mesh(np.array(devices), ("replicates",))
         self._shared = jax.tree.map(self._replicated, (arrays, key))
         self._function = _sharded(static, self._mesh)
-        limit, most = _device_limits()
-        if batch_size is None:
-            shapes = jax.eval_shape(lambda *leaves: leaves, key, *arrays)
-            each = _first_guess(_cost_by_shapes(static, shapes), limit, most)
+        if batch_size is not None:
+            self._compile(max(1, batch_size // len(devices)), num)
+            return
+        chosen, case = _chosen_sizes(static, self._mesh), (num, *(x.shape for x in arrays))
+        if case in chosen:
+            self._compile(chosen[case], num)
         else:
-            each = max(1, batch_size // len(devices))
+            chosen[case] = self._fit_to_memory(_traced_cost(key, fn), num)
+
+    def _compile(self, most: int, num: int) -> int:
+        """Compile for up to `most` replicates on each device, and return how many."""
+        devices = self._mesh.size
+        # Equal batches, so that the last is not mostly padding.
+        each = -(-num // (devices * -(-num // (devices * most))))
+        self.size = each * devices
+        self._compiled = self._function.lower(*self._shared, self._indices(0)).compile()
+        return each
+
+    def _fit_to_memory(self, cost: Cost, num: int) -> int:
+        limit, most = _device_limits()
+        each = _first_guess(cost, limit, most)
         while True:
-            # Equal batches, so that the last is not mostly padding.
-            each = -(-num // (len(devices) * -(-num // (len(devices) * each))))
-            self.size = each * len(devices)
-            self._compiled = self._function.lower(*self._shared, self._indices(0)).compile()
-            memory = self._compiled.memory_analysis()
+            each, memory = self._compile(each, num), self._compiled.memory_analysis()
             used = 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
             # Compiling again is slow, so it takes a guess that was far off.
-            if batch_size is not None or each == 1 or used <= 1.5 * limit:
-                break
+            if each == 1 or used <= 1.5 * limit:
+                return each
             each = max(1, each * limit // used)
 
     def _replicated(self, array: Any) -> Array:
