@@ -17,9 +17,15 @@ from jaxnc.mcmc.hmc import check_move
 from jaxnc.mcmc.moves import MovesItself
 from jaxnc.mcmc.paths import tempered
 from jaxnc.multicanonical import cycles
-from jaxnc.multicanonical.levels import Limits, bins_from_levels, find_levels, spread_walkers
+from jaxnc.multicanonical.levels import (
+    Limits,
+    bins_from_levels,
+    drop_negligible_levels,
+    find_levels,
+    spread_walkers,
+)
 
-# The scout means to leave under 2% of Z in the open top bin. If far more is there, the scout
+# The scout means to leave under 1% of Z in the open top bin. If far more is there, the scout
 # stopped short, and the bin's upper part may hold several times what the walkers saw.
 _MAX_TOP_SHARE = 0.05
 
@@ -119,6 +125,7 @@ class Multicanonical(MovesItself, EvidenceMethod):
             scout_key, density, move, Limits(evidence=True), 1.0,
             population=sizes.population, max_levels=self.max_bins, budget=sizes.budget / 3,
         )  # fmt: skip
+        survey = drop_negligible_levels(survey)
         walkers = spread_walkers(survey.kept, 0, survey.num_levels, sizes.num_walkers)
         run = cycles.Run.begin(
             run_key, bins_from_levels(survey), walkers, sizes, survey.num_evaluations

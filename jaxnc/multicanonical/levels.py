@@ -15,8 +15,11 @@ from jaxnc.multicanonical.ensemble import Bins, PriorPath
 
 _KEPT_PER_LEVEL = 8
 _EDGE_MARGIN = 1e-3
-# The search ends once the mass that is left could add only this share to the evidence.
-_NEGLIGIBLE_SHARE = 0.02
+# The search ends once the mass that is left seems to hold only this share of the evidence. That is
+# far past the posterior's bulk, because a narrow spike on a broad peak shows only from close by.
+_SEARCHED_SHARE = 1e-6
+# The levels that together hold under this share of the evidence need no bins of their own.
+_NEGLIGIBLE_SHARE = 0.01
 
 
 class _Above(PriorPath):
@@ -64,7 +67,7 @@ def find_levels(
         )
         remaining = log_mass + jnp.log(jnp.mean(kept, dtype=values.dtype))
         is_last = (threshold >= limits.value) | (remaining <= limits.log_mass)
-        is_last |= limits.evidence & (remaining + ordered[-1] < log_z + math.log(_NEGLIGIBLE_SHARE))
+        is_last |= limits.evidence & (remaining + ordered[-1] < log_z + math.log(_SEARCHED_SHARE))
         threshold = jnp.where(jnp.isfinite(threshold), threshold, level)
         return threshold, jnp.where(kept, 0.0, -jnp.inf).astype(values.dtype), is_last, log_z
 
@@ -93,12 +96,29 @@ def spread_walkers(kept: Walkers, first_row: ArrayLike, num_rows: ArrayLike, cou
     )
 
 
+def _log_masses_between(survey: Survey) -> Array:
+    """The log mass from each level to the next; the last level has all that is left."""
+    rows = jnp.arange(len(survey.levels))
+    beyond = jnp.where(rows + 1 < survey.num_levels, jnp.roll(survey.log_masses, -1), -jnp.inf)
+    between = survey.log_masses + jnp.log(-jnp.expm1(beyond - survey.log_masses))
+    return jnp.where(rows < survey.num_levels, between, -jnp.inf)
+
+
+def drop_negligible_levels(survey: Survey) -> Survey:
+    """End a survey of the log likelihood at the first level with next to no evidence above it."""
+    shares = jax.nn.softmax(_log_masses_between(survey) + survey.levels)
+    needed = jnp.sum(jnp.cumsum(shares[::-1]) >= _NEGLIGIBLE_SHARE, dtype=jnp.int32)
+    has_spare = (needed > 0) & (needed < survey.num_levels)
+    return survey._replace(
+        num_levels=jnp.where(has_spare, needed + 1, survey.num_levels),
+        finished=survey.finished | has_spare,
+    )
+
+
 def bins_from_levels(survey: Survey) -> Bins:
     """One bin for each level, weighted by the mass that the survey found in it."""
-    rows = jnp.arange(len(survey.levels))
+    rows, log_theta = jnp.arange(len(survey.levels)), _log_masses_between(survey)
     used, last = rows < survey.num_levels, survey.num_levels - 1
-    beyond = jnp.where(rows < last, jnp.roll(survey.log_masses, -1), -jnp.inf)
-    log_theta = survey.log_masses + jnp.log(-jnp.expm1(beyond - survey.log_masses))
     # Where y takes few values, a level is one of them, and the next program may round it
     # differently. So each edge lies a little below its level.
     levels = jnp.where(used, survey.levels, jnp.inf)

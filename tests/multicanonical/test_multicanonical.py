@@ -51,6 +51,19 @@ def test_awkward_likelihoods(method):
         assert_matches(jaxnc.evidence(key(0), target, method=method), exact, 0.15)
 
 
+def test_a_narrow_spike_on_a_broad_peak_is_found():
+    widths = np.array([0.5, 0.02])  # the spike holds two thirds of Z, and 1e-7 of the prior
+
+    def log_likelihood(x):
+        return jax.nn.logsumexp(dist.Normal(0, widths).log_prob(x[:, None]).sum(axis=0))
+
+    target = Target.from_prior(dist.Normal(jnp.zeros(5)), log_likelihood)
+    exact = np.logaddexp(*5 * stats.norm.logpdf(0, scale=np.hypot(1, widths)))
+    method = Multicanonical(max_evaluations=1_000_000, max_bins=128)
+    for index in range(4):
+        assert_matches(jaxnc.evidence(key(index), target, method=method), exact, 0.15)
+
+
 def test_one_run_gives_other_temperatures_and_posterior_draws():
     result = jaxnc.evidence(key(0), bump_target(2.0, 9.0, -99.0, 0.0)[0], method=SMALL)
     for beta in (0.0, 0.3, 2.0):
