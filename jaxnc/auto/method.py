@@ -57,8 +57,7 @@ class Auto(EvidenceMethod):
         budget = self.max_evaluations or default_budget(density)
         is_default = self.max_evaluations is None
         if chains is None:
-            # The bridge corrects the weights of the modes, so jumps would only add compile time.
-            sampler = self.sampler or ParallelTempering(jumps=False)
+            sampler = self.sampler or ParallelTempering()
             return temper_and_bridge(key, density, sampler, self.target_stderr, budget, is_default)
         refuse_ignored(self, ("sampler",), "when there are draws")
         return search(key, density, chains, self.target_stderr, budget - chains.size, is_default)

@@ -23,6 +23,9 @@ from jaxnc.tempering.stepping_stone import require_reference, stepping_stone_evi
 _MOST_DRAWS, _FEWEST_DRAWS = 8000, 800
 # Enough for a mode of weight 1% to be visited several times in each part of the draws.
 _WANTED_ESS, _WANTED_ROUND_TRIPS = 600, 100
+# Jumps raise the ESS, but miss the tails that a fitted proposal misses too. Only swaps mix those,
+# so a run takes far more round trips as long as they cost under this share of its budget.
+_AMPLE_ROUND_TRIPS, _CHEAP_SHARE = 1000, 0.3
 _MAX_DISAGREEMENT = 4.5
 _TYPICAL_RUNGS = 16
 
@@ -30,11 +33,14 @@ _TYPICAL_RUNGS = 16
 @compiled
 def _next_thinning(run: Run, thinning: Array, stderr: float | None, budget: float) -> Array:
     """How much longer the next run should be; zero if there should be none."""
-    shortfall = _WANTED_ROUND_TRIPS / jnp.maximum(run.diagnostics["round_trips"], 1)
+    trips = jnp.maximum(run.diagnostics["round_trips"], 1)
+    cost = run.diagnostics["evaluations_after_warmup"]
+    cheap = (_CHEAP_SHARE * budget - run.num_evaluations) / (2 * cost)
+    shortfall = jnp.clip(cheap, _WANTED_ROUND_TRIPS / trips, _AMPLE_ROUND_TRIPS / trips)
     shortfall = jnp.maximum(shortfall, _WANTED_ESS / jnp.nanmin(run.diagnostics["ess"]))
     if stderr is not None:
         shortfall = jnp.maximum(shortfall, (run.diagnostics["stepping_stone_stderr"] / stderr) ** 2)
-    affordable = (budget - run.num_evaluations) / run.diagnostics["evaluations_after_warmup"]
+    affordable = (budget - run.num_evaluations) / cost
     longer = jnp.floor(thinning * jnp.minimum(jnp.clip(1.5 * shortfall, 2, 50), affordable))
     hopeless = run.status.has(Flag.NOT_CONVERGED)
     return jnp.where((shortfall > 1) & (longer >= 2 * thinning) & ~hopeless, longer, 0).astype(

@@ -51,7 +51,8 @@ def _population_scale(positions: Array, previous: Array) -> Array:
     return blend_scale(covariance, count / 2, previous, dense)
 
 
-def _resample(key: PRNGKeyArray, log_weights: Array) -> Array:
+def resample(key: PRNGKeyArray, log_weights: Array) -> Array:
+    """As many indices as there are weights, by systematic resampling."""
     count = len(log_weights)
     strata = (jnp.arange(count) + random.uniform(key, (), log_weights.dtype)) / count
     weights = jnp.nan_to_num(jax.nn.softmax(log_weights), nan=1.0)
@@ -114,7 +115,7 @@ def scout(
         # A rule that cannot go further, as on a plateau, ends the survey here.
         finished = is_last | ~(next_level > level)
         population = walkers.take(
-            jnp.where(finished, jnp.arange(count), _resample(resample_key, increments))
+            jnp.where(finished, jnp.arange(count), resample(resample_key, increments))
         )
         log_mass += jax.nn.logsumexp(increments) - jnp.log(count)
         survey = Survey._make((*rows, row + 1, finished, cost, population))

@@ -16,17 +16,14 @@ from jaxnc.core.linalg import safe_cholesky
 from jaxnc.mcmc import Move, RandomWalk, TemperedPath
 from jaxnc.mcmc.hmc import choose_move
 from jaxnc.mcmc.tuning import MAX_DENSE_DIM, unit_scale
-from jaxnc.proposals import EM
 from jaxnc.tempering.driver import RunState, Settings, Start, chunk_length, count_chains, run_chunk
 from jaxnc.tempering.kernel import RUNG_BLOCK, Ladder, TemperingState
 from jaxnc.tempering.ladder import Round, ladder_from_survey
 from jaxnc.tempering.report import Run, report_run
-from jaxnc.tempering.start import resolve_path, survey_path
+from jaxnc.tempering.start import fit_jumps, resolve_path, survey_path
 
 if TYPE_CHECKING:
     from jaxnc.tempering.parallel import ParallelTempering
-
-_JUMP_FIT = EM(df=6.0, penalty=0.001, num_restarts=1, max_iterations=10)
 
 
 def _fixed_temperatures(sampler: "ParallelTempering") -> tuple[float, ...] | None:
@@ -110,11 +107,12 @@ def _start(
             ladder if temperatures is None else _given_ladder(sampler, density, move, temperatures)
         )
         if sampler.jumps and not density.discrete and density.dim <= MAX_DENSE_DIM:
-            found = survey.population.position
-            mixture = _JUMP_FIT.fit(jump_key, found, max(1, len(found) // 16)).mixture
-            ladder = dataclasses.replace(ladder, jumps=mixture)
+            jumps, cost = fit_jumps(
+                jump_key, density, kind, survey.population.position, sampler.search_scale
+            )
+            ladder = dataclasses.replace(ladder, jumps=jumps)
         state = TemperingState(walkers, jnp.zeros((slots, num_chains), bool), jnp.int32(0))
-        cost = survey.num_evaluations
+        cost += survey.num_evaluations
     else:
         if powers and not finite:
             raise ValueError('An infinite temperature needs a reference. Change path="powers".')

@@ -57,8 +57,9 @@ class ParallelTempering(MovesItself, Sampler):
         num_moves: Local moves in a scan. By default one for HMC, and the dimension otherwise.
         thinning: Scans for each kept draw.
         population: The size of the scouting population.
-        jumps: Whether the cold chains also try draws from a mixture fitted to that population,
-            which evens out the weights of the modes far faster than swaps do.
+        jumps: Whether the cold chains also try draws from a mixture fitted to that population
+            and to as many walkers sent uphill. It finds narrow modes, and evens out the weights
+            of the modes far faster than swaps do. It applies in up to 32 dimensions.
         record_swaps: Whether to keep `swap_history`: the rung that each state came from, for the
             scan before each draw.
         state: The `state` of earlier `Samples` from this target, to continue without warm-up.

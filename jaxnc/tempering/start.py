@@ -2,18 +2,21 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxnc.core.density import Density
 from jaxnc.mcmc import Move, TemperedPath
 from jaxnc.mcmc.paths import require_prior
 from jaxnc.mcmc.scout import Survey, raise_beta, scout, scouting_moves
 from jaxnc.mcmc.tuning import MAX_DENSE_DIM
-from jaxnc.proposals import Gaussian, Proposal, fit_gaussian
+from jaxnc.proposals import EM, Gaussian, Proposal, fit_gaussian
 from jaxnc.proposals.base import conform
+from jaxnc.tempering.climbers import climb
 
 DEFAULT_SEARCH_SCALE = 20.0
 _MAX_LEVELS = 400
+_JUMP_FIT = EM(df=6.0, penalty=0.001, num_restarts=1, max_iterations=10)
+_MAX_JUMP_COMPONENTS = 32
 
 
 def resolve_path(
@@ -33,6 +36,11 @@ def resolve_path(
     if density.has_prior:
         return "prior"
     return "powers" if density.discrete or finite_temperatures else "fitted"
+
+
+def _wide_gaussian(density: Density, search_scale: float) -> Gaussian:
+    widths = search_scale * jnp.maximum(jnp.abs(density.start()), 1.0)
+    return Gaussian(density.start(), jnp.diag(widths) if density.dim <= MAX_DENSE_DIM else widths)
 
 
 def survey_path(
@@ -68,8 +76,7 @@ def survey_path(
 
     # First from a very wide Gaussian, to find the modes; then from one fitted to what was found.
     dense = density.dim <= MAX_DENSE_DIM
-    widths = search_scale * jnp.maximum(jnp.abs(density.start()), 1.0)
-    wide = Gaussian(density.start(), jnp.diag(widths) if dense else widths)
+    wide = _wide_gaussian(density, search_scale)
 
     def stage(reference: Gaussian, key: PRNGKeyArray) -> tuple[Gaussian, tuple[Gaussian, Survey]]:
         survey = run(key, TemperedPath(density, reference))
@@ -81,3 +88,24 @@ def survey_path(
     reference, survey = jax.tree.map(lambda x: x[-1], (references, surveys))
     cost = jnp.sum(surveys.num_evaluations)
     return TemperedPath(density, reference), survey._replace(num_evaluations=cost)
+
+
+def fit_jumps(
+    key: PRNGKeyArray,
+    density: Density,
+    kind: str | Proposal,
+    population: Float[Array, "n dim"],
+    search_scale: float,
+) -> tuple[Proposal, int]:
+    """A mixture over the modes of a tempered `population` and those that climbers reach.
+
+    The second value is the number of evaluations spent.
+    """
+    start_key, climb_key, fit_key = jax.random.split(key, 3)
+    if isinstance(kind, str) and kind != "prior":
+        kind = _wide_gaussian(density, search_scale)
+    starts = TemperedPath(density, kind).sample_reference(start_key, len(population))
+    spread = jnp.std(population, axis=0)
+    climbers, cost = climb(climb_key, density, starts, jnp.where(spread > 0, spread, 1.0))
+    size = min(max(1, len(population) // 16), _MAX_JUMP_COMPONENTS)
+    return _JUMP_FIT.fit(fit_key, jnp.vstack([population, climbers]), size).mixture, cost

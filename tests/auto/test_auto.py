@@ -119,6 +119,21 @@ def test_without_draws_both_labellings_are_found():
     assert "tempering" in result.method and result.diagnostics["round_trips"] > 100
 
 
+def two_widths(centres, widths, x):
+    return jax.nn.logsumexp(dist.Normal(centres, widths).log_prob(x[:, None]).sum(axis=0))
+
+
+@pytest.mark.parametrize(
+    ("centres", "widths"), [([2.0, -2.0], [0.6, 0.15]), ([0.0, 0.0], [1.5, 0.06])]
+)
+def test_without_draws_a_narrow_mode_beside_or_upon_a_broad_one_is_found(centres, widths):
+    likelihood = jax.tree_util.Partial(two_widths, jnp.array(centres), jnp.array(widths))
+    target = Target.from_prior(dist.Normal(jnp.zeros(4), 3.0), likelihood)
+    exact = special.logsumexp(4 * stats.norm.logpdf(centres, scale=np.hypot(3, widths)))
+    for index in range(3):
+        assert_matches(jaxnc.evidence(key(index), target), exact, 0.01)
+
+
 def test_without_draws_a_black_box_works_and_its_errors_surface():
     prior, log_likelihood = (
         dist.Normal(jnp.zeros(2)),
