@@ -107,10 +107,10 @@ def _start(
             ladder if temperatures is None else _given_ladder(sampler, density, move, temperatures)
         )
         if sampler.jumps and not density.discrete and density.dim <= MAX_DENSE_DIM:
-            jumps, cost = fit_jumps(
+            jumps, climbing = fit_jumps(
                 jump_key, density, kind, survey.population.position, sampler.search_scale
             )
-            ladder = dataclasses.replace(ladder, jumps=jumps)
+            ladder, cost = dataclasses.replace(ladder, jumps=jumps), cost + climbing
         state = TemperingState(walkers, jnp.zeros((slots, num_chains), bool), jnp.int32(0))
         cost += survey.num_evaluations
     else:
