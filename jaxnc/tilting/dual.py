@@ -18,6 +18,7 @@ DIVERGENCES = ("entropy", "empirical_likelihood", "euclidean")
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 60
 _SWEEPS = 100
+_BLOCK = 64
 
 
 class Dual(NamedTuple):
@@ -62,6 +63,17 @@ def link(divergence: str, scores: Array, base: Array) -> tuple[Array, Array, Arr
     )
 
 
+def weighted_sum(features: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Array:
+    """Σ w_i·z_i. In float32 one running sum would round by more than the tolerance."""
+    if jnp.finfo(weights.dtype).bits == 64:
+        return matmul(features, weights)
+    terms = features * weights
+    while terms.shape[1] > _BLOCK:
+        terms = jnp.pad(terms, ((0, 0), (0, -terms.shape[1] % _BLOCK)))
+        terms = jnp.sum(terms.reshape(len(terms), -1, _BLOCK), axis=2)
+    return jnp.sum(terms, axis=1)
+
+
 def weighted_gram(features: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Array:
     """Σ w_i·z_i·z_iᵀ, in chunks so that no weighted copy of the table is made."""
     gram = lambda z, w: matmul(z * w, z.T)
@@ -80,7 +92,7 @@ def weighted_gram(features: Float[Array, "dim n"], weights: Float[Array, " n"]) 
 
 
 def _gradient(dual: Dual, theta: Array, weights: Array) -> Array:
-    return matmul(dual.features, weights) - dual.targets + dual.ridge * theta
+    return weighted_sum(dual.features, weights) - dual.targets + dual.ridge * theta
 
 
 def _shortfall(dual: Dual, theta: Array, gradient: Array) -> Array:
@@ -134,17 +146,16 @@ def newton(
         hessian = weighted_gram(dual.features, curvatures)
         hessian += jnp.diag(dual.ridge + damping * jnp.diag(hessian) + eps * (damping + eps))
         direction = _direction(dual, theta, gradient, hessian)
-        change, objective = (
-            matmul(direction, dual.features),
-            jnp.sum(values) + _penalty(dual, theta),
-        )
+        change, penalty = matmul(direction, dual.features), _penalty(dual, theta)
         noise = 20 * eps * (jnp.sum(jnp.abs(values)) + jnp.sum(jnp.abs(theta * dual.targets)))
         promised = 1e-4 * jnp.sum(direction * matmul(hessian, direction))
 
         def too_far(size: Array) -> Array:
             trial, trial_scores = centred(theta + size * direction, scores + size * change)
-            value = jnp.sum(link(divergence, trial_scores, dual.base)[0]) + _penalty(dual, trial)
-            return ~(value <= objective - size * promised + noise) & (size > 0.5**_MAX_HALVINGS)
+            # Row by row, since the rounding of two long sums would swamp the last steps' gain.
+            rise = jnp.sum(link(divergence, trial_scores, dual.base)[0] - values)
+            rise += _penalty(dual, trial) - penalty
+            return ~(rise <= noise - size * promised) & (size > 0.5**_MAX_HALVINGS)
 
         size = jax.lax.while_loop(too_far, lambda size: size / 2, jnp.ones((), theta.dtype))
         stuck = size <= 0.5**_MAX_HALVINGS

@@ -8,7 +8,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxnc.core.control import when
 from jaxnc.core.linalg import eigh, matmul
-from jaxnc.tilting.dual import Dual, Solution, implicit_root, newton, weighted_gram, weights_at
+from jaxnc.tilting.dual import (
+    Dual,
+    Solution,
+    implicit_root,
+    newton,
+    weighted_gram,
+    weighted_sum,
+    weights_at,
+)
 from jaxnc.tilting.table import Table
 
 
@@ -80,7 +88,7 @@ def solve_table(
         base /= share
     fixed, fixed_base, offsets = jax.lax.stop_gradient((values, base, table.offsets))
     eps, precision = float(jnp.finfo(dtype).eps), precision_of(dtype)
-    centre = matmul(fixed, fixed_base)
+    centre = weighted_sum(fixed, fixed_base)
     centred = values - centre[:, None]
     covariance = weighted_gram(jax.lax.stop_gradient(centred), fixed_base)
     spread = jnp.sqrt(jnp.diag(covariance))
@@ -120,7 +128,7 @@ def solve_table(
 
     weights = weights_at(divergence, dual, theta)
     weights /= jnp.sum(weights)
-    means = centre + matmul(centred, weights)
+    means = centre + weighted_sum(centred, weights)
     misses = jnp.maximum(
         jnp.abs(means - table.targets) - (0.0 if tolerance is None else tolerance), 0.0
     )

@@ -125,6 +125,20 @@ def test_a_target_on_the_edge_of_a_binary_column(divergence):
     np.testing.assert_allclose(result.weights, np.arange(60) % 2 / 30, atol=1e-9)
 
 
+@pytest.mark.parametrize("divergence", LOSSES)
+@pytest.mark.parametrize(
+    ("dtype", "num_rows", "num_targets"), [(np.float64, 800, 400), (np.float32, 200_000, 3)]
+)
+def test_rounding_does_not_pile_up_in_a_binary_column(divergence, dtype, num_rows, num_targets):
+    # Equal terms all round the same way, so the error of a sum grows with its length.
+    column = (np.random.default_rng(0).random(num_rows) < 0.3).astype(dtype)
+    for share in np.linspace(0.2, 0.6, num_targets):
+        result = tilt(column, [share], divergence=divergence)
+        reached = np.asarray(result.weights, float) @ column
+        assert reached == pytest.approx(share, abs=1e-9 if dtype == np.float64 else 5e-5)
+        assert result.diagnostics["num_iterations"] < 15
+
+
 def test_mistakes_name_their_cause():
     frame = pd.DataFrame(
         {
