@@ -106,6 +106,7 @@ def switching(y):
     numpyro.sample("y", components, obs=y)
 
 
+@pytest.mark.slow
 def test_without_draws_both_labellings_are_found():
     y = np.random.default_rng(0).normal(np.repeat([-3.0, 3.0], 10))
     grid = np.linspace(-6, 6, 601)
@@ -123,6 +124,7 @@ def two_widths(centres, widths, x):
     return jax.nn.logsumexp(dist.Normal(centres, widths).log_prob(x[:, None]).sum(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("centres", "widths"), [([2.0, -2.0], [0.6, 0.15]), ([0.0, 0.0], [1.5, 0.06])]
 )

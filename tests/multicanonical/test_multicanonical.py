@@ -51,6 +51,7 @@ def test_awkward_likelihoods(method):
         assert_matches(jaxnc.evidence(key(0), target, method=method), exact, 0.15)
 
 
+@pytest.mark.slow
 def test_a_narrow_spike_on_a_broad_peak_is_found():
     widths = np.array([0.5, 0.02])  # the spike holds two thirds of Z, and 1e-7 of the prior
 
@@ -181,7 +182,8 @@ def test_a_black_box_is_called_once_for_each_counted_evaluation():
     assert len(calls) == result.num_evaluations <= 50_000
 
 
-@pytest.mark.parametrize("size", [4, pytest.param(16, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [4, 16])
 def test_the_ising_constant_by_sweeps(size):
     problem = problems.ising(size)
     method = Multicanonical(
