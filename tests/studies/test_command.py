@@ -149,6 +149,7 @@ def test_one_device_four_devices_and_two_processes_agree(config):
     config.write_text(BRIDGE)
     run_study(config, config.parent / "one", report=len)
     finish(launch(config, "four", "--devices", "4"))
+    assert any((config.parent / "cache/jaxnc").iterdir()), "no compiled program was kept"
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
