@@ -34,11 +34,29 @@ _BENDING = (0.8, 32), (0.8, 32), (0.8, 64), (0.5, 96), (0.35, 128)
 _DRAWS_FOR_A_VARIANCE, _CHECKING_EFFORT = 48, 3e7
 # A probe may be off by a nat, and by this share of its terms. So many that are not are handed on.
 _RELATIVE_SLACK, _MOST_FAULTS = 0.01, 8
+# A Gaussian is too thin for an exponential tail, whose rare weights would then go unseen. So about
+# this many latents of a draw, and at most this share, have noise that is so many times as wide.
+_NUM_WIDENED, _MOST_WIDENED, _WIDENING = 0.4, 0.03, 3.0
 
 
 def difference_steps(latents: Rows, dtype: np.dtype, exact: bool) -> Rows:
     """Long differences lose the fewest digits, and on a Gaussian they lose nothing else."""
     return (1.0 if exact else 30 * float(np.finfo(dtype).eps) ** 0.5) * (1 + abs(latents))
+
+
+def defensive_noise(
+    rng: np.random.Generator, shape: tuple[int, int], share: float
+) -> tuple[Rows, Rows | float]:
+    """Noise with a `share` of its entries widened, and log weights that make each row normal.
+
+    This is the defensive mixture of Hesterberg (1995), entry by entry.
+    """
+    noise = rng.standard_normal(shape)
+    if not share:
+        return noise, 0.0
+    noise.flat[rng.choice(noise.size, rng.binomial(noise.size, share), replace=False)] *= _WIDENING
+    ratios = np.exp((1 - _WIDENING**-2) / 2 * noise**2) / _WIDENING
+    return noise, -np.log(1 + share * (ratios - 1)).sum(axis=1)
 
 
 def log_volumes(modes: Rows, units: Rows, factor: Factor, dtype: np.dtype) -> Rows:
@@ -71,7 +89,7 @@ class Laplace(Conditional):
         self._newton = Newton(self.slopes, arrangement, self._units, rounding)
         self._precedents, self._best_fit = Precedents(min(self._batch, 256)), list[Rows]()
         self._bends: Bends | None = None
-        self.num_steps = 0
+        self.num_steps, self._share_widened = 0, 0.0
 
     @property
     def costs(self) -> tuple[float, float]:
@@ -130,10 +148,10 @@ class Laplace(Conditional):
         return logs - heat, self.join(fit.globals_, latents)
 
     def draw(self, fit: Fit, rng: np.random.Generator) -> tuple[Rows, Rows]:
-        noise = rng.standard_normal(fit.modes.shape)
+        noise, log_ratios = defensive_noise(rng, fit.modes.shape, self._share_widened)
         paths = [self._anneal(fit, sign * noise, rng) for sign in (1, -1)[: 2 - self.exact]]
         logs, positions = map(np.stack, zip(*paths, strict=True))
-        return logs, positions
+        return logs + log_ratios, positions
 
     def _check_gaussian(self, fit: Fit, rng: np.random.Generator) -> None:
         """Gaussian latents have equal weights. Even the far flank of a narrow mode spoils that."""
@@ -205,11 +223,14 @@ class Laplace(Conditional):
                     both = (hermite_terms(x, self._weigh(fit, x, True)[2]) for x in (noise, -noise))
                     terms.append(sum(both) / 2)
                 self._bends = self._bends.improved(places, np.concatenate(terms, axis=1), gain)
-            if (best := variance()) > plain:
+            # The variances are noisy, and neither shows the long tails that a bend mends.
+            if (best := variance()) > 2 * plain:
                 self._bends, best = None, plain
             if best > _MOST_TO_ANNEAL:
                 raise Unsuitable("The latents are too far from Gaussian.")
             self._anneal_enough(best, variance)
+        # Not before, since a widened draw's low weight would swamp a variance of logarithms.
+        self._share_widened = min(_NUM_WIDENED / len(self.latents), _MOST_WIDENED)
 
     def _anneal_enough(self, best: float, variance: Callable[[], float]) -> None:
         """Choose the steps that give the least variance for the effort."""

@@ -8,6 +8,7 @@ import jaxnc
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.latents.arrangement import arrange
 from jaxnc.latents.bend import Bend
+from jaxnc.latents.laplace import defensive_noise
 from jaxnc.latents.piecewise import Table
 from jaxnc.latents.sparsity import find_pattern
 from jaxnc.latents.split import conditionals
@@ -87,6 +88,14 @@ def test_the_factor_read_from_coloured_products_is_that_of_the_whole_matrix(name
 
 
 @pytest.mark.quick
+def test_defensive_noise_is_unbiased_and_sees_a_tail_that_normal_noise_would_not():
+    noise, logs = defensive_noise(np.random.default_rng(0), (200_000, 4), 0.03)
+    for values, exact in (1.0, 1.0), (noise[:, 0] > 5, stats.norm.sf(5)):
+        ratios = np.exp(logs) * values / exact
+        stderr = ratios.std() / len(ratios) ** 0.5
+        assert abs(ratios.mean() - 1) < 4.5 * stderr and stderr < 0.2
+
+
 def test_a_bend_knows_its_derivatives():
     bend, noise = Bend(0.3, 1.2, -0.8, 1.6), np.linspace(-6, 6, 9)
     slopes = (np.array(bend(noise + 1e-5)) - bend(noise - 1e-5)) / 2e-5
