@@ -274,3 +274,21 @@ def test_hypotheses_about_entries_deterministics_and_a_scale_of_zero():
     asked = {"pooled": {"tau": 0.0}, "fourth": {"theta[3]": 0.0}, "rising": lambda x: x["gap"] > 0}
     result = jaxnc.hypotheses(key(0), Target.from_pymc(model), asked)
     assert result.ok and np.all(abs(result.log_z - np.array(exact)) < 4.5 * result.stderr)
+
+
+def test_a_model_space_and_its_averaged_draws():
+    columns = {"trend": np.linspace(-1, 1, 6), "step": np.arange(6) % 2 - 0.5}
+
+    def make(included):
+        with pm.Model() as model:
+            terms = [x * pm.Normal(name) for name, x in columns.items() if included[name]]
+            pm.Normal("y", pm.Normal("level") + sum(terms), 1, observed=Y)
+        return Target.from_pymc(model)
+
+    masks, x = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.column_stack([*columns.values()])
+    log_z = [stats.multivariate_normal.logpdf(Y, cov=np.eye(6) + 1 + x * m @ x.T) for m in masks]
+    exact, space = special.softmax(log_z) @ masks, jaxnc.model_space(key(0), make, [*columns])
+    for term, probability in zip(columns, exact, strict=True):
+        assert_matches(space.inclusion(term), special.logit(probability), 0.012)
+    share = space.average(key(1), make).summary()["trend"]["included"]
+    assert share == pytest.approx(exact[0], abs=0.01)

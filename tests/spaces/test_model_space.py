@@ -1,7 +1,9 @@
 import itertools
 import json
 import pickle
+import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -12,6 +14,7 @@ from support import assert_matches, compilations, key
 
 import jaxnc
 from jaxnc import Flag, ReliabilityWarning, Target
+from jaxnc.runtime import control
 from jaxnc.spaces.estimators import Together
 from jaxnc.spaces.rules import Rules
 from jaxnc.spaces.search import from_the_prior, search
@@ -99,6 +102,57 @@ def test_rules_a_beta_binomial_prior_and_matched_models():
     assert_matches(found.inclusion("b"), log_factor(masks, log_z, prior, 1), 0.012)
     matched = log_factor(masks, log_z, prior * ~masks[:, 2], 1)
     assert_matches(found.inclusion("b", matched=True), matched, 0.012)
+
+
+def zellner_siow(included):
+    """Five slopes with a covariance of g·σ²·(XᵀX)⁻¹, for the columns that are included."""
+    flat, kept = (
+        dist.ImproperUniform(dist.constraints.real, (), ()),
+        jnp.stack([*included.values()]),
+    )
+    x, scale = kept * (X - X.mean(axis=0))[:, :5], jnp.exp(numpyro.sample("log_scale", flat))
+    width = scale * numpyro.sample("g", dist.InverseGamma(0.5, len(Y) / 2)) ** 0.5
+    root = jnp.linalg.cholesky(x.T @ x + jnp.diag(1.0 - kept))
+    noise = numpyro.sample("noise", dist.Normal(jnp.zeros(5)))
+    slopes = width * jax.scipy.linalg.solve_triangular(root.T, noise)
+    numpyro.sample("y", dist.Normal(numpyro.sample("level", flat) + x @ slopes, scale), obs=Y)
+
+
+def test_the_values_of_r_packages():
+    """BAS 1.7.5's bas.lm(prior="JZS"), and BayesFactor 0.9.12's regressionBF(rscaleCont=1)."""
+    make = lambda included: Target.from_numpyro(zellner_siow, included)
+    found = jaxnc.model_space(key(0), make, list("abcde"))
+    errors = found.inclusion_probabilities - np.array(
+        [0.962256, 0.515068, 0.206493, 0.181976, 0.254292]
+    )
+    assert found.ok and np.all(abs(errors) < 4.5 * found.inclusion_stderr)
+    assert found.inclusion_stderr.max() < 0.005
+    rows = {"".join(np.array([*"abcde"])[x]): i for i, x in enumerate(np.asarray(found.included))}
+    for terms, log_factor in {"a": 4.1965701, "ab": 3.9925737, "abcde": 0.7165361}.items():
+        pair = np.array([rows[terms], rows[""]])
+        assert abs(found.log_z[pair] @ np.array([1, -1]) - log_factor) < 4.5 * np.hypot(
+            *found.stderr[pair]
+        )
+
+
+def test_a_bar_counts_the_models_and_changes_nothing(space, monkeypatch, capsys):
+    monkeypatch.setattr(control, "_PROGRESS_DELAY_SECONDS", 0)
+    monkeypatch.setattr(control, "is_watched", lambda: True)
+    found = jaxnc.model_space(key(0), make, list("abcd"))
+    assert re.search(r"models:.*/16 ", capsys.readouterr().err)
+    assert np.array_equal(found.log_z, space.log_z)
+
+
+def test_no_array_is_kept_for_each_model(monkeypatch):
+    counts = []
+
+    def counted(self, *arguments, original=Together._on_host):
+        counts.append(len(jax.live_arrays()))
+        return original(self, *arguments)
+
+    monkeypatch.setattr(Together, "_on_host", counted)
+    jaxnc.model_space(key(0), make, list("abcdef"))
+    assert len(counts) > 64 and counts[63] - counts[8] < 16
 
 
 def test_many_models_compile_a_few_programs():
