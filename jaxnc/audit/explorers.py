@@ -13,6 +13,7 @@ from jaxnc.core.types import Positions
 from jaxnc.modes import relabelling
 from jaxnc.modes.relabelling import Relabelling
 from jaxnc.modes.rough import Climbed, climb_roughly, cost_of_a_climb
+from jaxnc.modes.summands import summand_tops
 from jaxnc.numerics import random
 from jaxnc.numerics.linalg import matmul
 from jaxnc.proposals import Gaussian
@@ -217,10 +218,11 @@ def _climb(
     gains = jnp.where(is_new | (gains > 2), gains, -jnp.inf)
     best_moves = moves[np.arange(num_slots), jnp.argmax(gains, axis=1)]
     is_far = jnp.any(jnp.abs(images - draws[-1]) > 6 * spread_of(frame), axis=1)
+    tops = summand_tops(density, draws[-1], _REACH * spread_of(frame), (_FROM_AFAR - 1) * teams)
     starts = jnp.vstack(
         [
             spaced_rows(draws, teams),
-            afar[: _FROM_AFAR * teams],
+            jnp.vstack([tops, afar])[: _FROM_AFAR * teams],
             _best(afar, at_afar, _BEST_FROM_AFAR * teams),
             _best(best_moves, jnp.max(gains, axis=1), _FROM_MOVES * teams),
             _best(images, jnp.where(is_far, at_images, -jnp.inf), _FROM_IMAGES * teams),
@@ -234,9 +236,7 @@ def _climb(
         density, starts, reaches.astype(density.dtype), frame, effort.num_steps
     )
 
-    own = relabelling.own_rows(density, jnp.vstack([draws[-1], images]))
     exact = relabelling.is_exact(at_images + log_dets - heights[-1], heights[-1], dim)
-    exact &= relabelling.is_inside(maps(own[0]), own[1:])
     missed = _copies_missed(density, spaced_rows(draws, min(256, len(draws))), maps, exact)
     found = jax.tree.map(lambda *parts: jnp.concatenate(parts), modes, plateaus)
     return found, missed, spent + len(tried) + len(images)

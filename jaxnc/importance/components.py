@@ -8,8 +8,8 @@ from jaxtyping import Array
 from jaxnc.core.types import Position, Positions
 from jaxnc.modes.ridges import follow_ridges, heaviest
 from jaxnc.modes.shapes import Modes
-from jaxnc.modes.surface import Surface, where_rows
-from jaxnc.numerics.arrays import finite, namespace
+from jaxnc.modes.surface import Surface
+from jaxnc.numerics.arrays import finite, namespace, where_rows
 from jaxnc.runtime.control import repeat_while
 
 # In nats: a lighter mode changes no digit, even if Laplace's value is rough.
@@ -70,7 +70,7 @@ def with_ridges(
         return _Covering(tuple(x[rows] for x in joined), old.number + 1, old.spent + spent)
 
     row, empty = np.arange(len(levels)) == 0, (xp.full_like(levels, -np.inf), *cores[1:])
-    ridges = tuple(where_rows(row, new[None], x) for new, x in zip(slab, empty, strict=True))  # type: ignore[arg-type]
+    ridges = tuple(where_rows(row, new[None], x) for new, x in zip(slab, empty, strict=True))
     last = _Covering(ridges, xp.zeros((), "int32"), xp.zeros((), float))
     if modes.centres.shape[1] <= MOST_DIM_FOR_RIDGES:
         most = xp.minimum(modes.num_found, _MODES_WITH_RIDGES)

@@ -13,9 +13,10 @@ from jaxnc.importance.components import NEGLIGIBLE, broad_component, with_ridges
 from jaxnc.modes import outskirts, starts
 from jaxnc.modes.climbing import climb, cost_of_a_step
 from jaxnc.modes.shapes import Modes, add_modes, cost_of_a_shaping
-from jaxnc.modes.surface import Surface, surface_of, where_rows
+from jaxnc.modes.summands import summand_tops
+from jaxnc.modes.surface import Surface, surface_of
 from jaxnc.numerics import random
-from jaxnc.numerics.arrays import namespace
+from jaxnc.numerics.arrays import namespace, where_rows
 from jaxnc.runtime.control import on_host, repeat_while, when
 from jaxnc.runtime.host_errors import forgiving
 
@@ -113,6 +114,8 @@ def find_modes(key: PRNGKeyArray, density: Density, budget: float, num_component
     xp, most_steps = namespace(tried), int(5 * (_USUAL_STEPS + _STEPS_PER_DIM * dim))
     values = lambda points: surface.values(points[None], xp.ones(1, bool))[0]
     heights, shaping = values(tried), cost_of_a_shaping(surface, dim)
+    own_tops = on_host(summand_tops(density, tried[heights.argmax()], scale, (size + 1) // 2))
+    promising = xp.concat([own_tops, tried[xp.argsort(-heights)]])[:size]
     # Climbing from the lowest third takes longest, and is least likely to end well.
     usable = xp.argsort(heights <= xp.sort(heights)[num_tried // 3], stable=True)
 
@@ -145,8 +148,8 @@ def find_modes(key: PRNGKeyArray, density: Density, budget: float, num_component
         return _Starts(points[xp.argsort(-merits)[:size]], num_best, leads.num_batches, leads.blind)
 
     def wave(last: _Waves) -> _Waves:
-        half = xp.asarray((size + 1) // 2, "int32")
-        highest = _Starts(tried[xp.argsort(-heights)[:size]], half, 0 * half, half < 0)
+        count = xp.asarray(min((size + 1) // 2 + len(own_tops), size), "int32")
+        highest = _Starts(promising, count, 0 * count, count < 0)
         best = when(last.number > 0, lambda _: look_around(last), highest)
         is_best = xp.arange(size) < best.num_used
         spent = last.spent + looking * (last.number > 0) + num_tried * best.num_batches

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxnc.core.types import Position, Positions
 from jaxnc.modes.shapes import Modes
-from jaxnc.modes.surface import Surface, along, apply, stretched, survey, where_rows
-from jaxnc.numerics.arrays import finite, namespace
+from jaxnc.modes.surface import Surface, along, apply, stretched, survey
+from jaxnc.numerics.arrays import finite, namespace, where_rows
 from jaxnc.runtime.control import repeat_while
 
 # The steps that a line search tries, as multiples of the one that it expects.

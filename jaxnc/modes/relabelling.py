@@ -19,7 +19,7 @@ from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.model import Layout
 from jaxnc.core.types import Position, Positions, Rows
-from jaxnc.numerics.arrays import Either
+from jaxnc.numerics.arrays import Either, where_rows
 from jaxnc.runtime.compiling import compiled
 
 Shapes: TypeAlias = tuple[tuple[int, ...], ...]
@@ -136,10 +136,11 @@ def candidates(shapes: Shapes) -> Relabelling:
 
 
 def images(density: Density, position: Position, maps: Relabelling) -> tuple[Positions, Array]:
-    """Where each map takes `position`, and its log|det| there."""
+    """Where each map takes `position`, which is NaN outside the support; and its log|det|."""
     log_jacobian = lambda x: density.model.forward(density.layout.unravel(x), only="log_jacobian")
     unconstrain = lambda values: density.unconstrain(own_layout(density).unravel(values))
-    moved = jax.vmap(unconstrain)(maps(own_values(density, position)))
+    moved = jax.vmap(unconstrain)(wanted := maps(own_values(density, position)))
+    moved = where_rows(is_inside(wanted, own_rows(density, moved)), moved, np.nan)
     logs = jax.vmap(log_jacobian)(jnp.vstack([position, moved])).astype(density.dtype)
     return moved, logs[0] - logs[1:]
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike
 from jaxnc.core.types import Position, Positions
 from jaxnc.modes.climbing import climb
 from jaxnc.modes.shapes import Modes
-from jaxnc.modes.surface import Surface, apply, where_rows
-from jaxnc.numerics.arrays import finite, namespace
+from jaxnc.modes.surface import Surface, apply
+from jaxnc.numerics.arrays import finite, namespace, where_rows
 from jaxnc.runtime.control import repeat_while
 
 # A walker stops where the mass is this many nats below the mode's.

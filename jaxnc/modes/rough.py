@@ -16,7 +16,7 @@ from jaxnc.numerics.linalg import solve_with_log_det
 from jaxnc.proposals.gaussian import Gaussian, spread_of
 
 # Beyond this, a matrix for each climber costs more than its gradients do.
-_MOST_DENSE_DIM = 64
+MOST_DENSE_CLIMB = 64
 # The first guess at a mode's widths, in those of the frame; and the least and the most.
 _FIRST_WIDTH, _WIDTHS = 0.3, (1e-5, 1e3)
 # The curvature is probed so often, at this share of the width that was found so far.
@@ -44,7 +44,7 @@ def cost_of_a_climb(density: Density, num_steps: int) -> int:
 def _first_axes(surface: Surface, frame: Gaussian, count: int) -> Array:
     """Every second climber has the frame's axes, which suit a mode with the same correlations."""
     spread, turned = spread_of(frame), np.arange(count)[:, None, None] % 2 == 1
-    if surface.gradients is not None and len(spread) > _MOST_DENSE_DIM:
+    if surface.gradients is not None and len(spread) > MOST_DENSE_CLIMB:
         return jnp.broadcast_to(spread, (count, len(spread)))
     straight = jnp.diag(spread)
     return jnp.where(turned, frame.scale if frame.scale.ndim == 2 else straight, straight)

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxnc.core.types import Position, Positions
-from jaxnc.modes.surface import Surface, apply, where_rows
-from jaxnc.numerics.arrays import finite, namespace
+from jaxnc.modes.surface import Surface, apply
+from jaxnc.numerics.arrays import finite, namespace, where_rows
 from jaxnc.runtime.control import repeat_while
 
 # Differences span this many widths.

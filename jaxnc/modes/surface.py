@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxnc.core.density import Density, compiled_by_cost
 from jaxnc.core.types import Positions
-from jaxnc.numerics.arrays import finite, namespace
+from jaxnc.numerics.arrays import finite, namespace, where_rows
 from jaxnc.runtime.control import if_known, on_host
 
 # Differences span this many widths.
@@ -56,7 +56,7 @@ def surface_of(density: Density) -> Surface:
         rows, xp = math.prod(points.shape[:2]), namespace(points)
         flat = points.reshape(rows, -1).astype(density.dtype)
         if density.hosted:
-            flat = where_rows(~xp.repeat(wanted, points.shape[1]), np.nan, flat)  # type: ignore[arg-type]
+            flat = where_rows(~xp.repeat(wanted, points.shape[1]), np.nan, flat)
             extra = if_known(flat, -rows % _BLOCK, 0)
             flat = xp.pad(flat, ((0, extra), (0, 0)), constant_values=np.nan)
         shaped = lambda x: on_host(x)[:rows].reshape(*points.shape[:2], *x.shape[1:])
@@ -85,12 +85,6 @@ def along(axes: Array, vectors: Array) -> Array:
 def stretched(axes: Array, factors: Positions) -> Array:
     """Each axis times its factor."""
     return axes * (factors if axes.ndim == 2 else factors[:, None])
-
-
-def where_rows(condition: Array, chosen: Array, other: Array) -> Array:
-    """As `where`, with the condition along the leading axis."""
-    shaped = condition.reshape(-1, *[1] * (other.ndim - 1))
-    return namespace(other).where(shaped, chosen, other).astype(other.dtype)
 
 
 def survey(

@@ -42,9 +42,14 @@ def log_sum_exp(logs: Either, axis: int = 0) -> Either:
 
 
 def where_rows(chosen: Either, new: PyTree, old: PyTree) -> PyTree:
-    """The `chosen` rows of each `new` array, and the others of the `old`."""
-    xp = namespace(chosen)
-    pick = lambda x, y: xp.where(chosen.reshape(chosen.shape + (1,) * (x.ndim - chosen.ndim)), x, y)
+    """The `chosen` rows of each `new` array, and the others of the `old`, whose type it keeps."""
+
+    def pick(new: Either, old: Either) -> Either:
+        spare = max(np.ndim(new), np.ndim(old)) - chosen.ndim
+        rows = chosen.reshape(chosen.shape + (1,) * spare)
+        found = namespace(chosen, new, old).where(rows, new, old)
+        return found.astype(old.dtype) if np.ndim(old) and old.dtype != found.dtype else found
+
     return jax.tree.map(pick, new, old)
 
 

@@ -77,6 +77,7 @@ class Planner:
         """A first search of the whole target. Its modes show what kind of model this is."""
         if self.model.dim <= MANY_LATENTS and (self.order.searches or self.draws is None):
             self._search.from_afar(self._seeds, size=1 / 3)
+            self._search.up_each_summand()
         if self._search.modes:
             centres = self._search.heaviest_centres()[:_NUM_HINTS]
             self._seeds = np.vstack([centres] if self.draws is None else [self._seeds, centres])

@@ -1,14 +1,18 @@
 """The search for modes: from far points, from within the posterior, and around each new mode."""
 
+import contextlib
 import dataclasses
 
+import jax
 import numpy as np
 
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import Rows
 from jaxnc.modes import outskirts
-from jaxnc.modes.climbing import climb, cost_of_a_step
+from jaxnc.modes.climbing import Climbers, climb, cost_of_a_step
 from jaxnc.modes.shapes import Modes, add_modes, cost_of_a_shaping
+from jaxnc.modes.summands import summand_surface
+from jaxnc.modes.surface import Surface
 from jaxnc.planner.charts import Ellipse
 from jaxnc.planner.integrand import Integrand
 from jaxnc.planner.leads import NEGLIGIBLE, SOURCES, Found, Lead
@@ -81,14 +85,19 @@ class Search:
             known |= near & (heights < mode.height + 1 - squares / 4)
         return known
 
-    def _climb(self, starts: Rows, *, stop_at_modes: bool) -> None:
-        f, surface = self.integrand, self.integrand.surface
-        left = lambda: 0.7 * f.model.left / f.price[0]
-        # Without a gradient, the last steps to a known mode are too dear to take again.
-        known = _table(self.modes) if stop_at_modes and self.modes and not f.smooth else None
+    def _left(self) -> float:
+        return 0.7 * self.integrand.model.left / self.integrand.price[0]
+
+    def _ascend(self, surface: Surface, starts: Rows, known: Modes | None = None) -> Climbers:
         low, high = np.quantile(self.afar, [0.16, 0.84], axis=0)
         scale = np.minimum((high - low) / 2, 10 * (1 + abs(np.median(starts, axis=0))))
-        team = climb(surface, starts, scale, known, _MOST_STEPS + f.dim, left())
+        return climb(surface, starts, scale, known, _MOST_STEPS + starts.shape[1], self._left())
+
+    def _climb(self, starts: Rows, *, stop_at_modes: bool) -> None:
+        f, surface = self.integrand, self.integrand.surface
+        # Without a gradient, the last steps to a known mode are too dear to take again.
+        known = _table(self.modes) if stop_at_modes and self.modes and not f.smooth else None
+        team = self._ascend(surface, starts, known)
         ends, new = team.positions, np.isfinite(team.heights)
         if f.folding and new.any():
             ends[new] = f.project(f.lift(ends[new]))
@@ -97,7 +106,7 @@ class Search:
         room = min(_ENTRIES // f.dim**2, self._points() // cost_of_a_shaping(surface, f.dim) // 2)
         table = Modes.empty(int(np.clip(room, 2, new.sum() + 2)), starts[0])
         tops = ends[new], team.heights[new], team.axes[new]
-        table = add_modes(surface, *tops, table, NEGLIGIBLE, left())[0]
+        table = add_modes(surface, *tops, table, NEGLIGIBLE, self._left())[0]
         for centre, axes, _, log_mass in list(zip(*table[:4], strict=True))[: table.num_found]:
             mode = Lead(Ellipse.of(centre, axes), log_mass)
             if not self._is_known(centre[None], mode.height):
@@ -168,6 +177,23 @@ class Search:
             self._num_climbers += team
             wanted = min(_ENOUGH_CLIMBERS, 2 + 2 * f.dim, self._team(0.6 * self._points(np.inf)))
             self.thorough = self._num_climbers >= wanted
+
+    def up_each_summand(self) -> None:
+        """Climb from the tops of the summands, if the whole target is a sum of a few densities."""
+        f, last = self.integrand, None
+        if not self.modes or not (found := summand_surface(f.model, self._team(self._points()))):
+            return
+        surface, count = found
+        # These are only leads, so a run-time error of the model just ends the climb.
+        with f.model.within(_SHARE), contextlib.suppress(jax.errors.JaxRuntimeError):
+            # Where sums are multiplied, the highest mode of one is the way to those of the next.
+            for _ in range(_MOST_SURVEYS):
+                if (highest := max(self.modes, key=lambda x: x.height)) is last:
+                    break
+                last, starts = highest, np.tile(highest.ellipse.centre, (count, 1))
+                tops = self._ascend(surface, starts).positions
+                if len(order := self._best(Found([], tops, f.heights(tops)))):
+                    self._climb(tops[order], stop_at_modes=True)
 
     def around_new_modes(self) -> None:
         """Ask each source about the heaviest of the modes that have not been looked around."""

@@ -1,0 +1,95 @@
+"""The summands of a density that is written as a sum of a few others, read from its trace.
+
+Far from its own mode a narrow summand is lost in the rounding of the sum, so no value or gradient
+of the density points towards it. Its logarithm still does.
+"""
+
+import enum
+import functools
+from collections.abc import Iterator, Sequence
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from jaxnc.runtime.programs import Code, Program, needed_steps, type_of
+
+# A longer sum runs over observations, and no one of its terms makes a mode.
+_MOST_SUMMANDS = 64
+# Steps that only run another trace once.
+_CALLS = {"jit", "custom_jvp_call", "closed_call", "checkpoint", "remat2"}
+_CURVING = {"integer_pow", "square", "pow", "abs", "log", "log1p", "exp", "cos", "sin"}
+
+
+class _Form(enum.IntEnum):
+    """How a value depends on the position. Each form descends from the one before."""
+
+    CONSTANT = enum.auto()
+    PLAIN = enum.auto()
+    CURVED = enum.auto()
+    JOINT = enum.auto()  # A total of curves, as the log density of several coordinates is.
+    SUMMED = enum.auto()
+
+
+def _inlined(
+    trace: Jaxpr | ClosedJaxpr, inputs: Sequence[Var | Literal], steps: list[JaxprEqn]
+) -> list[Var | Literal]:
+    """Add to `steps` those of a trace and of all that it calls. Returns its outputs."""
+    jaxpr, constants = (
+        (trace.jaxpr, trace.consts) if isinstance(trace, ClosedJaxpr) else (trace, [])
+    )
+    names = dict(zip(jaxpr.invars, inputs, strict=True))
+    names |= {x: Literal(y, x.aval) for x, y in zip(jaxpr.constvars, constants, strict=True)}
+    read = lambda atoms: [x if isinstance(x, Literal) else names[x] for x in atoms]
+    for step in jaxpr.eqns:
+        if step.primitive.name in _CALLS:
+            inner = next(x for x in step.params.values() if isinstance(x, Jaxpr | ClosedJaxpr))
+            outputs = _inlined(inner, read(step.invars), steps)
+        else:
+            fresh = [Var(x.aval) for x in step.outvars]
+            steps.append(step.replace(invars=read(step.invars), outvars=fresh))
+            outputs = [*fresh]
+        names.update(zip(step.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _form_after(step: JaxprEqn, forms: list[_Form]) -> _Form:
+    name, most, least = step.primitive.name, max(forms), min(forms)
+    if most is _Form.PLAIN:
+        is_square = name == "mul" and step.invars[0] is step.invars[1]
+        if name == "dot_general" and least is _Form.PLAIN:
+            return _Form.JOINT
+        return _Form.CURVED if name in _CURVING or is_square else most
+    totals = name in ("reduce_sum", "dot_general") and type_of(step.invars[0]).size > 1
+    if most is _Form.CURVED and (totals or (name in ("add", "sub") and least is most)):
+        return _Form.JOINT
+    return most
+
+
+def _summands(steps: list[JaxprEqn], positions: Sequence[Var]) -> Iterator[Var]:
+    """A sum in log space begins by taking the largest of its terms, or else their exponentials."""
+    known = dict.fromkeys(positions, _Form.PLAIN)
+    form = lambda x: _Form.CONSTANT if isinstance(x, Literal) else known.get(x, _Form.CONSTANT)
+    for step in steps:
+        if step.primitive.name in ("max", "reduce_max", "exp"):
+            joint = [x for x in step.invars if isinstance(x, Var) and form(x) is _Form.JOINT]
+            yield from (x for x in joint if type_of(x).size <= _MOST_SUMMANDS)
+            known.update(dict.fromkeys(joint, _Form.SUMMED))
+        after = _form_after(step, [*map(form, step.invars)] or [_Form.CONSTANT])
+        known.update(dict.fromkeys(step.outvars, after))
+
+
+@functools.lru_cache(maxsize=8)
+def _code_of_summands(code: Code) -> Code | None:
+    steps = list[JaxprEqn]()
+    parts = code.results.unflatten(_inlined(code.jaxpr, code.jaxpr.invars, steps)).parts
+    steps = needed_steps(steps, parts, quiet=True)
+    if not (found := list(_summands(steps, code.jaxpr.invars[code.num_constants :]))):
+        return None
+    jaxpr, results = code.jaxpr.replace(outvars=found, eqns=steps), jax.tree.structure(found)
+    return Code(jaxpr, ("summands", code.fingerprint), code.groups, code.arguments, results)
+
+
+def summands_of(forward: Program) -> Program | None:
+    """A program from the same point to a list of arrays of log summands, if it has any."""
+    code = _code_of_summands(forward.code)
+    return None if code is None else Program(code, forward.arrays, forward.numbers)
