@@ -8,7 +8,7 @@ NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12 \
 	$$(ls -rd "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
 	$$p -c 'import venv' 2>/dev/null && { echo $$p; break; }; done)
 
-.PHONY: demo check test test-faults test-slow test-examples test-newest test-pymc test-samplers test-stan test-stan-page test-wheel lint docs benchmark scoreboard
+.PHONY: demo check test test-faults test-slow test-slow-default test-examples test-newest test-pymc test-samplers test-stan test-stan-page test-wheel lint docs benchmark scoreboard
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -35,6 +35,11 @@ test-faults: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	JAXNC_TEST_OPTIMISED=1 $(BIN)/pytest $(PYTEST_FLAGS) -m slow --timeout 3600
+
+# The slow tests of the default, less the one that takes many minutes.
+test-slow-default: $(VENV)/.dev
+	$(BIN)/pytest $(PYTEST_FLAGS) -m slow $(addprefix tests/,auto draws latents modes planner regions spaces) \
+		--deselect tests/latents/test_many_latents.py::test_error_bars_are_honest
 
 test-examples: $(VENV)/.dev
 	$(BIN)/pytest $(PYTEST_FLAGS) -m "examples and not slow"

@@ -96,6 +96,7 @@ class Evaluator:
         effort: About the nanoseconds that a point takes. Sizes come from it, never from a clock.
         failure: The last run-time error of the model.
         walled: The coordinates along which the density is known to be cut off.
+        flat_walls: Planes that are known to cut it off, as rows of a normal and an offset.
     """
 
     def __init__(
@@ -118,6 +119,7 @@ class Evaluator:
         if limit is not None and not self.hosted:
             self._size = max(1, min(self._size, limit // 256))
         self.walled = np.zeros(self.dim, bool)
+        self.flat_walls: Rows | None = None
         self._limit, self._seconds = limit or math.inf, seconds or math.inf
         self._begin()
 

@@ -111,7 +111,7 @@ class Draft:
     def refit(self, pool: Pool) -> None:
         """Fit the points, starting from the present ellipses."""
         start = self._core.leading(_MOST_ELLIPSES + 100 // self.integrand.dim)
-        self.fit = fit_atlas(pool, start, self.rng, self.crossing) or self.fit
+        self.fit = fit_atlas(pool, start, self.rng, self.crossing, self.integrand.walls) or self.fit
         self._refitted = True
         self.assemble()
 

@@ -41,6 +41,12 @@ class Integrand(abc.ABC):
         return len(self.coordinates)
 
     @property
+    def walls(self) -> Rows | None:
+        """The model's flat walls, in these coordinates."""
+        walls = self.model.flat_walls
+        return None if walls is None else walls[:, [*self.coordinates, -1]]
+
+    @property
     @abc.abstractmethod
     def smooth(self) -> bool:
         """Whether it has `slopes`."""

@@ -51,7 +51,7 @@ class Loop:
         self, integrand: Integrand, search: Search, order: Order, record: list[Estimate]
     ) -> None:
         self.integrand, self.search, self.draft = integrand, search, Draft(integrand, search.rng)
-        self._order, self._record, self._rng = order, record, search.rng
+        self._order, self.record, self._rng = order, record, search.rng
         self.mover, self._misfit = Mover(integrand, search.rng), np.inf
         self._walkers: Draws | None = None
         self._pools: list[Pool] = []
@@ -64,8 +64,8 @@ class Loop:
 
     def begin(self, draws: Pool | None, seeds: Rows) -> bool:
         """Make a first atlas from the user's `draws`, or else from the modes above some `seeds`."""
-        draft, search = self.draft, self.search
-        if draws is not None and (fit := fit_atlas(draws, None, self._rng)):
+        draft, search, walls = self.draft, self.search, self.integrand.walls
+        if draws is not None and (fit := fit_atlas(draws, None, self._rng, None, walls)):
             draft.fit, draft.reserves, self._pools = fit, [fit], [draws]
         else:
             if not search.modes:
@@ -117,7 +117,7 @@ class Loop:
     def _pilot(self, count: int) -> float:
         """Try the atlas out, and set the misfit. Returns a score: the lower, the better."""
         pilot = self.mover.at(self.atlas, self.atlas.sample(self._rng, count))
-        self._record.append(estimate := Estimate.of(pilot.log_weights))
+        self.record.append(estimate := Estimate.of(pilot.log_weights))
         self.draft.log_z, self._misfit = estimate.log_z, estimate.misfit
         if not estimate.ess:
             return np.inf
@@ -185,9 +185,9 @@ class Loop:
         """The atlas is frozen before its draws are made, and fitted again if they show a fault."""
         for left in reversed(range(_MOST_ESTIMATES)):
             made = produce(self.mover, self.atlas, self._walkers, self._misfit, self._order, left)
-            explained = not any(x.exceeds(made.estimate) for x in self._record)
-            self._record.append(made.estimate)
-            if not left or (explained and not made.lead):
+            explained = not any(x.exceeds(made.estimate) for x in self.record)
+            self.record.append(made.estimate)
+            if not left or (explained and not made.lead) or made.given_up:
                 break
             self._walkers = made.walkers
             self._pools += [made.draws.pool()] * bool(made.estimate.ess)

@@ -37,12 +37,14 @@ class Order(NamedTuple):
         limited: Whether they set a limit on the evaluations, all of which may then be spent.
         searches: Whether to look for mass beyond their draws.
         reviews: Whether to say what those draws lack. False for points that are only a start.
+        may_give_up: Whether to stop at hopeless weights, and leave the limit to another method.
     """
 
     stderr: float
     limited: bool
     searches: bool
     reviews: bool = True
+    may_give_up: bool = False
 
 
 class Production(NamedTuple):
@@ -51,6 +53,7 @@ class Production(NamedTuple):
     Attributes:
         lead: Whether they met so much beyond the atlas that it should be fitted again.
         failure: A point that matters, at which the integrand could not be evaluated.
+        given_up: Whether the run was cut short, as the order allowed.
     """
 
     estimate: Estimate
@@ -60,6 +63,7 @@ class Production(NamedTuple):
     num_steps: int
     lead: bool
     failure: Rows | None
+    given_up: bool = False
 
 
 def _weights_near(points: Rows, draws: Draws, atlas: Atlas) -> Rows | float:
@@ -195,12 +199,25 @@ def produce(
     """Draw until the error is small enough, or until the atlas shows a fault that a retry mends."""
     steps, misfit = _choose_steps(mover, atlas, misfit, order)
     run, share = _Run(mover, atlas, steps), 0.9 if misfit < 0.5 else 0.8
+    given_up = order.may_give_up and misfit > _HOPELESS_MISFIT
     wanted = min(_size(run, misfit, order), run.affordable(share))
+    wanted = min(wanted, _PILOT_PATHS / 4) if given_up else wanted
     # A long run is verified early, so that little is lost if the atlas has to change.
     early = retries and wanted * run.effort_each > _USUAL_EFFORT / 50 and wanted > 8 * _FEWEST_DRAWS
     run.extend(max(2, wanted / 4 if early else wanted))
     if not len(run.logs):
         raise Exhausted
+    if given_up:
+        return Production(
+            run.estimate(),
+            run.logs,
+            Draws.joined(run.kept),
+            walkers,
+            steps,
+            False,
+            run.failure,
+            True,
+        )
     walkers, at_walkers = _verify(run, walkers, misfit)
     for _ in range(4):
         estimate = run.estimate(at_walkers)

@@ -89,14 +89,18 @@ def _missed_modes(
     shares, notes = shares_of(found.log_weights) * (ratios > HEAVY), list[str]()
     if not modes or shares.sum() < _LEAST_SHARE:
         return notes
-    nearest = np.argmax([x.log_mass + x.ellipse.log_prob(found.points) for x in modes], axis=0)
-    totals = np.bincount(nearest, shares)
+    both = np.vstack([found.points, own])
+    nearest = np.argmax([x.log_mass + x.ellipse.log_prob(both) for x in modes], axis=0)
+    totals = np.bincount(nearest[: len(shares)], shares)
+    excess = np.append(shares_of(found.log_weights), np.full(len(own), -1 / len(own)))
     for index in np.argsort(-totals)[:_MOST_NOTES]:
         ellipse = modes[index].ellipse
-        visited = np.mean(ellipse.squared_distances(own) < f.dim + 2 * (2 * f.dim) ** 0.5)
-        if totals[index] > max(_LEAST_SHARE, 10 * visited):
+        is_close = ellipse.squared_distances(both) < f.dim + 2 * (2 * f.dim) ** 0.5
+        # In a long tail it may be only the fit that lacks the mass, and not the draws.
+        lacking = max(excess @ is_close, excess @ (nearest == index))
+        if 2 * lacking > totals[index] > max(_LEAST_SHARE, 10 * is_close[len(shares) :].mean()):
             # In a hierarchy, a mode's tip may lie far from its mass.
-            weights = shares * (nearest == index) / totals[index]
+            weights = shares * (nearest[: len(shares)] == index) / totals[index]
             mean = weights @ found.points
             within = abs(ellipse.centre - mean) <= 2 * np.sqrt(weights @ (found.points - mean) ** 2)
             place = ellipse.centre if within.all() else mean

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
+from scipy import spatial
 
 from jaxnc.core.evaluator import Part
 from jaxnc.core.model import Layout
@@ -19,6 +20,7 @@ from jaxnc.runtime.programs import Program, inputs_read
 Test = Callable[[Point], ArrayLike]
 # The numbers in one batch, and the most steps towards the region.
 _BATCH_ENTRIES, _MOST_STEPS = 2**14, 600
+_STEPS_TO_A_WALL = 8
 
 
 class _Sites(Mapping):
@@ -116,6 +118,27 @@ class Region:
         ):
             return seen
         return np.isin(sorted(self._layout.free), [*self.latents])[self._layout.sites]
+
+    def flat_walls(self, inside: Rows) -> Rows | None:
+        """The planes that several of these points meet on their way out, the most often met first.
+
+        Newton's steps lead to the wall itself, so its margin need not be linear.
+        """
+        if not self._has_margins:
+            return None
+        points = np.array(inside)
+        for _ in range(_STEPS_TO_A_WALL):
+            (margins, _), slopes = self._batched.map(finite(points))
+            lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
+            normals, distances = slopes / lengths, margins[:, None] / lengths
+            points -= distances * normals
+        planes = np.column_stack([normals, -np.sum(normals * points, axis=1)])
+        tolerance = float(np.finfo(self._batched.dtype).eps) ** 0.5
+        planes = planes[abs(distances[:, 0]) < tolerance * (1 + abs(planes[:, -1]))]
+        alike = spatial.distance.cdist(planes, planes) < 10 * tolerance * (1 + abs(planes[:, -1]))
+        firsts, counts = np.unique([x.argmax() for x in alike], return_counts=True)
+        chosen = firsts[np.argsort(-counts)[: np.sum(counts > 1)]]
+        return planes[chosen] if len(chosen) else None
 
     def entered(self, positions: Rows, widths: Rows, rng: np.random.Generator) -> Rows:
         """The positions, moved inside where the margins show the way.

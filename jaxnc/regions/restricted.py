@@ -75,4 +75,5 @@ class Restricted(Evaluator):
                 change = abs(np.mean(finite(values - before)))
                 if len(kept) == _NUM_WALKERS and change < 3 * values.std() / _NUM_WALKERS**0.5:
                     break
+        self.flat_walls = self._region.flat_walls(points)
         return KnownDraws(points[None], values[None])

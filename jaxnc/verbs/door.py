@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxnc.auto import Auto
 from jaxnc.auto.general.verdict import unsearched
+from jaxnc.auto.last_resort import has_last_resort, is_better, last_resort, with_both_costs
 from jaxnc.auto.on_host import Planned, plan_evidence
 from jaxnc.core.budget import LEAST_FOR_DRAWS, spendable
 from jaxnc.core.chains import Chains, Weighted
@@ -219,11 +220,12 @@ def run_planner(
     model: Evaluator,
     with_sample: bool,
     start: KnownDraws | None = None,
+    may_give_up: bool = False,
 ) -> Planned:
     """The planner between the two halves of the door. A `start` stands in for the user's draws."""
     with np.errstate(all="ignore"), progress.counting(method.max_evaluations):
         draws, admission = admit_known(source, model)
-        order = method._order(draws)._replace(reviews=start is None)
+        order = method._order(draws)._replace(reviews=start is None, may_give_up=may_give_up)
         rounds = may_round(model.density, model.dtype)
         result, sample, attempt = plan_evidence(
             source.key, model, draws or start, order, with_sample or rounds
@@ -235,6 +237,21 @@ def run_planner(
         forward, wanted = source.model.forward, method.target_stderr
         result = allow_for_rounding(result, forward, source.layout, sample, wanted)
     return Planned(result, sample, attempt)
+
+
+def _by_default(
+    source: Source, method: Auto, model: Evaluator, with_sample: bool
+) -> tuple[Evidence, Weighted | None]:
+    """The planner's result, or that of the last resort."""
+    can_bridge = source.reading is not None and has_last_resort(method, model)
+    may_give_up = can_bridge and method.max_evaluations is not None
+    planned = run_planner(source, method, model, with_sample, may_give_up=may_give_up)
+    if not can_bridge or (other := last_resort(method, planned)) is None:
+        return planned[:2]
+    bridged, _, sample = estimate_from(source, other, with_sample)
+    if is_better(bridged, planned):
+        return with_both_costs(bridged, planned.result, True), sample
+    return with_both_costs(planned.result, bridged, False), planned.sample
 
 
 def may_round(density: Density, dtype: np.dtype) -> bool:
@@ -251,7 +268,7 @@ def estimate_from(
         result = _exactly(source)
         sample: Weighted | None = Weighted(jnp.zeros((1, 0), dtype), jnp.zeros(1, dtype))
     elif type(method) is Auto and (model := method._evaluator(*source[1:3], source)):
-        result, sample, _ = run_planner(source, method, model, with_sample)
+        result, sample = _by_default(source, method, model, with_sample)
         return result, model.density, sample
     else:
         admitted = admit(source, method)

@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,9 @@ from support import (
 
 import jaxnc
 from jaxnc import Auto, Flag, Target, problems
+from jaxnc.auto.last_resort import is_better
+from jaxnc.auto.on_host import Planned
+from jaxnc.planner.estimate import Estimate
 from jaxnc.runtime import executables
 
 
@@ -59,6 +63,13 @@ def test_hard_shapes(problem, stderr):
 def test_a_starved_budget_is_flagged_and_kept():
     result = run(problems.banana(24), Auto(max_evaluations=20_000))
     assert not result.ok and Flag.BUDGET_SPENT in result.status and result.num_evaluations <= 20_000
+
+
+@pytest.mark.parametrize(("log_z", "expected"), [(0.0, True), (-1.0, False)])
+def test_the_last_resort_is_not_believed_below_an_estimate_of_the_planner(log_z, expected):
+    record = [Estimate(-5.0, 1.0, 900, 2, 0.5), Estimate(0.0, 0.05, 10, 400, 0.01)]
+    planned = Planned(None, None, SimpleNamespace(loop=SimpleNamespace(record=record)))
+    assert is_better(SimpleNamespace(log_z=log_z, stderr=0.02, ok=True), planned) == expected
 
 
 def test_under_jit_too_few_draws_are_named_as_the_limit():

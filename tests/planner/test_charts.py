@@ -10,6 +10,7 @@ from jaxnc.planner.charts import Ellipse, Product, Spokes
 from jaxnc.planner.ellipses import gaussian
 from jaxnc.planner.fitting import KINDS, fit_atlas
 from jaxnc.planner.pool import Pool
+from jaxnc.planner.wedges import Wedge
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
@@ -50,6 +51,21 @@ def test_ellipses_and_their_spokes_are_normalised(axes):
     rng, ellipse = np.random.default_rng(1), Ellipse.of(np.array([0.1, -0.3, 0.5]), axes)
     for charts in [ellipse], [Spokes(ellipse)], [ellipse, Spokes(ellipse)]:
         assert_normalised(Atlas.of(charts, 1.0 + np.arange(len(charts))), rng)
+
+
+def test_a_wedge_fits_an_order_and_is_normalised():
+    rng, gaps = np.random.default_rng(3), np.diff(np.eye(6), axis=0)
+    ordered = lambda count: np.sort(rng.normal(size=(count, 6)), axis=1)
+    log_density = lambda x: stats.norm.logpdf(x).sum(axis=1) + np.log(720)
+    pool = Pool(points := ordered(3000), np.ones(3000), log_density(points))
+    # One wall repeats a direction, and one has points on both sides.
+    walls = np.column_stack([np.vstack([gaps, gaps[0], np.eye(6)[0]]), [0] * 5 + [1, 0]])
+    atlas = fit_atlas(pool, None, rng, None, walls)
+    assert isinstance(atlas.charts[atlas.log_shares.argmax()], Wedge)
+    drawn = atlas.sample(rng, 40_000)
+    weights = np.exp(log_density(drawn) - atlas.log_prob(drawn)) * (drawn @ gaps.T > 0).all(axis=1)
+    stderr = weights.reshape(-1, 2).mean(axis=1).std() / 20_000**0.5
+    assert abs(weights.mean() - 1) < 4.5 * stderr and weights.var() < 0.5
 
 
 @pytest.mark.parametrize(("make", "kind"), [(funnel, Cascade), (wells, Product)])

@@ -13,7 +13,10 @@ from support import assert_matches, key
 
 import jaxnc
 from jaxnc import Target
+from jaxnc.core.model import Layout
 from jaxnc.regions.margins import with_margin
+from jaxnc.regions.region import Region
+from jaxnc.runtime.programs import Program
 
 SLEEP = np.array([1.2, 2.4, 1.3, 1.3, 0.0, 1.0, 1.8, 0.8, 4.6, 1.4])
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
@@ -108,6 +111,17 @@ def test_orders(y):
     asked = {"any": None, "rising": lambda x: jnp.all(jnp.diff(x["m"]) > 0)}
     result = jaxnc.hypotheses(key(0), Target.from_numpyro(means, np.array(y), 0.4), asked)
     assert_factors(result, {"rising": np.log(below[-1]) + special.gammaln(len(y) + 1)}, 0.05)
+
+
+@pytest.mark.quick
+def test_flat_walls_are_found_under_a_curved_margin_and_curved_ones_are_not():
+    layout, rng = Layout.of({"x": jnp.zeros(3)}, float), np.random.default_rng(0)
+    sites = Program.trace(lambda free: {"x": jnp.exp(free["x"])}, layout.free)
+    points = np.sort(rng.normal(size=(200, 3)), axis=1)
+    walls = Region(sites, layout, lambda s: jnp.all(jnp.diff(s["x"]) > 0)).flat_walls(points)
+    exact = np.diff(np.eye(3, 4), axis=0) / 2**0.5
+    assert np.allclose(walls[np.argsort(walls[:, 0])], exact, atol=1e-6)
+    assert Region(sites, layout, lambda s: s["x"].sum() < 60).flat_walls(points) is None
 
 
 def test_a_variance_of_zero_and_a_large_one_in_a_centred_hierarchy():

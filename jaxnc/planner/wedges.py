@@ -1,0 +1,81 @@
+"""A chart for mass that is pressed against flat walls, as that of an order of many entries is.
+
+The distance from each wall is stretched over the whole line, and other charts are fitted there.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxnc.core.types import Rows
+from jaxnc.planner.atlas import Atlas
+from jaxnc.planner.charts import Ellipse
+from jaxnc.planner.pool import Pool
+
+# A draw this near a wall may be rounded onto its far side, and must still have the chart's density.
+_TOUCHING = 1e-9
+
+
+class _Stretch(NamedTuple):
+    """The first `num_walls` coordinates of the `frame` are distances from walls, of mean one.
+
+    Each becomes log(eˣ − 1), which makes an exponential density a logistic one.
+    """
+
+    frame: Ellipse
+    num_walls: int
+
+    def forward(self, points: Rows) -> tuple[Rows, Rows]:
+        """The stretched points, and the log Jacobians, which are not finite beyond a wall."""
+        values = self.frame.whiten(points)
+        distances = values[:, : self.num_walls]
+        distances[abs(distances) < _TOUCHING] = _TOUCHING
+        distances += (shifts := np.log(-np.expm1(-distances)))
+        return values, -shifts.sum(axis=1) - self.frame.log_det
+
+    def inverse(self, values: Rows) -> Rows:
+        distances, others = np.split(values, [self.num_walls], axis=1)
+        return self.frame.colour(np.hstack([np.logaddexp(0, distances), others]))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Wedge:
+    """An `atlas` of the stretched coordinates. It has no mass beyond the walls."""
+
+    stretch: _Stretch
+    atlas: Atlas
+
+    def log_prob(self, points: Rows) -> Rows:
+        values, log_jacobians = self.stretch.forward(points)
+        inside = np.isfinite(log_jacobians)
+        logs = self.atlas.log_prob(np.where(inside[:, None], values, 0)) + log_jacobians
+        return np.where(inside, logs, -np.inf)
+
+    def sample_pairs(self, rng: np.random.Generator, count: int) -> Rows:
+        return self.stretch.inverse(self.atlas.sample(rng, 2 * count)).reshape(count, 2, -1)
+
+
+def _stretch_for(walls: Rows, pool: Pool) -> _Stretch | None:
+    """For the walls that hold all the points, as far as their directions are independent."""
+    kept, distances = list[int](), pool.points @ walls[:, :-1].T + walls[:, -1]
+    for index in np.flatnonzero((distances > 0).all(axis=0)):
+        if np.linalg.matrix_rank(walls[[*kept, index], :-1], 1e-6) > len(kept):
+            kept.append(int(index))
+    if not kept:
+        return None
+    walls = walls[kept] / pool.mean(distances[:, kept])[:, None]
+    axes = np.linalg.inv(np.vstack([walls[:, :-1], linalg.null_space(walls[:, :-1]).T]))
+    return _Stretch(Ellipse.of(-axes[:, : len(kept)] @ walls[:, -1], axes), len(kept))
+
+
+def fit_wedge(walls: Rows, pool: Pool, fit: Callable[[Pool], Atlas | None]) -> Atlas | None:
+    """Each row of `walls` is a normal and an offset, whose affine function is positive inside."""
+    if (stretch := _stretch_for(walls, pool)) is None:
+        return None
+    values, log_jacobians = stretch.forward(pool.points)
+    stretched = Pool(values, pool.weights, pool.values - log_jacobians)
+    atlas = fit(stretched.rows(np.isfinite(log_jacobians)))
+    return atlas and Atlas.of([Wedge(stretch, atlas)])
