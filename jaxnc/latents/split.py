@@ -116,7 +116,9 @@ def conditionals(
         is_global = is_global if is_global.any() else np.arange(model.dim) == degrees.argmax()
         plan = arrange(graph[~is_global][:, ~is_global], sites[~is_global], model.effort)
         cheap = exact and len(plan.vectors) * model.effort + plan.factoring_effort < _CHEAP
-        if cheap or thin or strength > _LEAST_INFLUENCE:
+        # Far from the posterior a scale is pinned by the misfit, so its influence does not show.
+        unseen = exact and many and hint is None
+        if cheap or thin or unseen or strength > _LEAST_INFLUENCE:
             yield Laplace(model, is_global, plan, points[-1], exact)
 
     if curved.sum() <= min(MOST_GLOBALS, 2 * np.sum(~curved)):

@@ -48,6 +48,21 @@ def test_error_bars_are_honest(make):
     assert_calibrated(jax.tree.map(lambda *rows: np.stack(rows), *results), fit.log_z)
 
 
+def test_a_regression_with_more_slopes_than_rows_and_an_unknown_noise():
+    rng = np.random.default_rng(0)
+    y = (x := rng.normal(size=(70, 140))) @ (5 * rng.normal(size=140))
+
+    def model():
+        slopes = sample("slopes", dist.Normal(jnp.zeros(140), 5.0))
+        sample("y", dist.Normal(x @ slopes, sample("noise", dist.LogNormal())), obs=y)
+
+    noises = stats.lognorm(1).ppf((np.arange(2000) + 0.5) / 2000)
+    variances, axes = np.linalg.eigh(25 * x @ x.T)
+    logs = stats.norm.logpdf(y @ axes, 0, np.sqrt(variances + noises[:, None] ** 2)).sum(axis=1)
+    result = jaxnc.evidence(key(0), Target.from_numpyro(model))
+    assert_structured(result, special.logsumexp(logs, b=1 / 2000), 0.015)
+
+
 def loading_model(y, centre):
     loading = sample("loading", dist.Normal(centre, 1.0))
     with plate("row", len(y)):
