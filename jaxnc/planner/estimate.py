@@ -1,6 +1,7 @@
 """The estimate from fresh draws of a frozen atlas, and what walkers say that those draws missed."""
 
 import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ HEAVY = np.log(20.0)
 _LEAST_ESS, _LARGEST_SHARE = 50.0, 0.1
 # Uneven weights have longer tails, of which more must have been seen.
 _ESS_PER_MISFIT = 8.0
+# So many runs show what misfit is usual. One beyond the bound belongs to an atlas long since left.
+_NUM_RECENT, _MOST_USUAL_MISFIT = 7, 60.0
 
 
 def heaviest_excess(log_weights: Rows) -> Rows:
@@ -75,6 +78,11 @@ class Estimate(NamedTuple):
         """Whether the error bar can be believed."""
         enough = self.ess >= _LEAST_ESS + _ESS_PER_MISFIT * self.misfit
         return enough & (self.largest_share < _LARGEST_SHARE) & (self.overflow < _LARGEST_SHARE)
+
+    def beside(self, runs: list["Estimate"]) -> "Estimate":
+        """This, with at least the usual misfit of the latest `runs`. One may be even by luck."""
+        usual = statistics.median_low(x.misfit for x in runs[-_NUM_RECENT:])
+        return self._replace(misfit=max(self.misfit, min(usual, _MOST_USUAL_MISFIT)))
 
     def exceeds(self, other: "Estimate") -> bool:
         """Whether this is too high for the `other`. Weights that miss mass can only be too low."""

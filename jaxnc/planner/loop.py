@@ -53,6 +53,7 @@ class Loop:
         self.integrand, self.search, self.draft = integrand, search, Draft(integrand, search.rng)
         self._order, self.record, self._rng = order, record, search.rng
         self.mover, self._misfit = Mover(integrand, search.rng), np.inf
+        self._first = len(record)
         self._walkers: Draws | None = None
         self._pools: list[Pool] = []
         self._unpatched: list[Draws] = []
@@ -193,7 +194,9 @@ class Loop:
             self._pools += [made.draws.pool()] * bool(made.estimate.ess)
             self._unpatched += filter(None, [made.draws, made.walkers])
             self._fit(fewest_fits=2)
-        return made
+        if made.num_steps:  # The pilots were not annealed, so they say nothing of its weights.
+            return made
+        return made._replace(estimate=made.estimate.beside(self.record[self._first :]))
 
     def run(self) -> Outcome:
         """Go round until there is an estimate."""

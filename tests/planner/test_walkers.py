@@ -47,3 +47,12 @@ def test_walkers_restore_mass_that_no_draw_reached():
     at_walkers = np.where(np.arange(400) % 20, 0.0, 50.0)[:, None]
     found = Estimate.of(np.zeros(1000), at_walkers)
     assert found.log_z == pytest.approx(-np.log(0.95)) and found.stderr > 0.05
+
+
+@pytest.mark.quick
+def test_a_short_run_is_not_believed_to_be_more_even_than_those_before_it():
+    run = lambda misfit, ess=20.0: Estimate(0.0, (misfit / 1000) ** 0.5, misfit, ess, 0.03)
+    short, long = run(4.0, 150.0), run(4.0, 2000.0)
+    rough, improved = [*map(run, [30, 20, 2, 25, 18])], [*map(run, [900, 40, 6, 5, 4])]
+    assert short.steady and not short.beside([*rough, short]).steady
+    assert short.beside([*improved, short]).steady and long.beside([run(4000)] * 6 + [long]).steady
