@@ -12,7 +12,6 @@ from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.results import Evidence
 from jaxnc.core.status import Flag, without
 from jaxnc.planner.estimate import Estimate
-from jaxnc.planner.integrand import Whole
 
 _NOTE = (
     "No proposal fitted this posterior, so the value rests on your draws. They were audited, and "
@@ -41,7 +40,7 @@ def last_resort(method: Auto, planned: Planned) -> Auto | None:
     if attempt is None or status.ok or not rest.ok or Flag.DRAWS_REPAIRED in rest:
         return None
     # Draws are not believed in a model with latents, since samplers miss the necks of its funnels.
-    if not isinstance(attempt.loop.integrand, Whole):
+    if attempt.has_latents:
         return None
     limit, spent = method.max_evaluations, int(result.num_evaluations)
     # The draws were thinned for the whole limit, and are evaluated again.

@@ -38,11 +38,16 @@ _MOST_UNCOVERED = 0.05
 
 
 class Attempt(NamedTuple):
-    """A loop that has run. With no `outcome`, its integral is infinite along `endless`."""
+    """A loop that has run. With no `outcome`, its integral is infinite along `endless`.
+
+    Attributes:
+        has_latents: Whether this or any other attempt tried to integrate latents out.
+    """
 
     loop: Loop
     outcome: Outcome | None
     endless: int | None = None
+    has_latents: bool = False
 
     @property
     def stderr(self) -> float:
@@ -217,10 +222,11 @@ class Planner:
 
     def run(self) -> Attempt | None:
         """The first attempt that succeeds, or else the best. None if nothing finite was found."""
-        attempts: list[Attempt] = []
+        attempts, has_latents = list[Attempt](), False
         with contextlib.suppress(Exhausted):
             self._look_around()
             for f in self._integrands(self._folding()):
+                has_latents |= isinstance(f, Marginal)
                 try:
                     attempts += filter(None, [self._attempt(f)])
                 except Unsuitable as fault:
@@ -228,4 +234,5 @@ class Planner:
                         self._search.from_afar(fault.positions, size=1 / 3)
                 if attempts and self._suffices(attempts[-1]):
                     break
-        return min(attempts, key=lambda x: x.stderr, default=None)
+        best = min(attempts, key=lambda x: x.stderr, default=None)
+        return best and best._replace(has_latents=has_latents)

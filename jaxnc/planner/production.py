@@ -208,16 +208,8 @@ def produce(
     if not len(run.logs):
         raise Exhausted
     if given_up:
-        return Production(
-            run.estimate(),
-            run.logs,
-            Draws.joined(run.kept),
-            walkers,
-            steps,
-            False,
-            run.failure,
-            True,
-        )
+        made = run.estimate(), run.logs, Draws.joined(run.kept), walkers, steps
+        return Production(*made, lead=False, failure=run.failure, given_up=True)
     walkers, at_walkers = _verify(run, walkers, misfit)
     for _ in range(4):
         estimate = run.estimate(at_walkers)
