@@ -9,14 +9,11 @@ from jaxnc.auto.general.reference import MIN_ANNEALING_BUDGET
 from jaxnc.auto.method import Auto
 from jaxnc.auto.on_host import Planned
 from jaxnc.core.evaluator import Evaluator
-from jaxnc.core.results import Evidence
+from jaxnc.core.results import Evidence, count
 from jaxnc.core.status import Flag, without
 from jaxnc.planner.estimate import Estimate
 
-_NOTE = (
-    "No proposal fitted this posterior, so the value rests on your draws. They were audited, and "
-    "could not have been repaired."
-)
+_NOTE = "No proposal fitted this posterior, so the value rests on your draws as they are."
 
 
 class _GeneralPlan(Auto):
@@ -63,7 +60,5 @@ def with_both_costs(kept: Evidence, other: Evidence, is_bridged: bool) -> Eviden
     """The result that is `kept`, with the evaluations of both."""
     spent = int(kept.num_evaluations) + int(other.num_evaluations)
     return dataclasses.replace(
-        kept,
-        num_evaluations=jax.device_put(np.asarray(spent)),
-        notes=(*kept.notes, *[_NOTE] * is_bridged),
+        kept, num_evaluations=count(spent), notes=(*kept.notes, *[_NOTE] * is_bridged)
     )

@@ -226,7 +226,8 @@ class Planner:
         with contextlib.suppress(Exhausted):
             self._look_around()
             for f in self._integrands(self._folding()):
-                has_latents |= isinstance(f, Marginal)
+                if isinstance(f, Marginal):  # No other method takes such a model over.
+                    has_latents, self.order = True, self.order._replace(may_give_up=False)
                 try:
                     attempts += filter(None, [self._attempt(f)])
                 except Unsuitable as fault:
