@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxnc.audit.checks import misses_a_mode
 from jaxnc.audit.explorers import Effort, explore
+from jaxnc.audit.leads import misses_a_mode
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod

@@ -104,8 +104,8 @@ def repeat_while(
     condition: Callable[[State], ArrayLike], update: Callable[[State], State], state: State
 ) -> State:
     """Apply `update` for as long as `condition(state)` holds."""
-    while not is_traced(state):
-        if not bool(condition(state)):
+    while not (is_traced(state) or is_traced(going := condition(state))):
+        if not going:
             return state
         state = update(state)
     return jax.lax.while_loop(condition, update, state)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnc.audit import checks
+from jaxnc.audit import tails
 from jaxnc.audit.explorers import Effort, explore
+from jaxnc.audit.leads import misses_a_mode
 from jaxnc.audit.local import SETTLING_COST
-from jaxnc.audit.necks import NECK_COST, can_have_necks
 from jaxnc.auto.general.candidates import GAUSSIAN
 from jaxnc.auto.general.routes import FROM_DRAWS
 from jaxnc.auto.general.search import Search
@@ -29,6 +29,8 @@ _LEAST_PER_DRAW, _MORE_PER_DIM, _MOST_PER_DRAW = 1.25, 0.15, 4.0
 _FEWEST_DRAWS, _MOST_DRAWS = 4000, 10_000
 # Of a budget that the user set, the search takes at most this share.
 _BUDGET_SHARE = 0.15
+# This share of it is kept for the tails, within these numbers of blocks.
+_SHARE_FOR_TAILS, _BLOCKS_FOR_TAILS = 0.1, (2, 12)
 # Without a gradient each step costs two evaluations a dimension, so the search gets up to this
 # many times as much.
 _MOST_FOR_DIFFERENCES = 4
@@ -45,36 +47,40 @@ def _effort(search: Search) -> Effort | None:
     return Effort.within(min(wanted, most), density)
 
 
-def _flag(search: Search, effort: Effort) -> Search:
+def _for_tails(search: Search) -> int:
+    """The evaluations that are kept for the tails. They also get whatever else is left over."""
+    blocks = np.clip(_SHARE_FOR_TAILS * search.budget // tails.BLOCK_COST, *_BLOCKS_FOR_TAILS)
+    return int(blocks) * tails.BLOCK_COST * tails.can_check(search.chains)
+
+
+def _flag(search: Search, effort: Effort, for_tails: int) -> Search:
     density, chains = search.density, search.chains
-    explore_key, lead_key = jax.random.split(jax.random.fold_in(search.key, _AUDIT_STREAM))
+    explore_key, lead_key, tail_key = jax.random.split(
+        jax.random.fold_in(search.key, _AUDIT_STREAM), 3
+    )
     result = search.after(FROM_DRAWS).result if search.result is None else search.result
     findings = explore(explore_key, density, chains, GAUSSIAN.fit(search.key, chains), effort)
-    neck = checks.weigh_necks(density, chains)
-    cost = findings.num_evaluations + NECK_COST * neck.num_weighed
-    left = (
-        np.inf
-        if search.flexible
-        else search.budget + search.reserve - result.num_evaluations - cost
+    whole = np.inf if search.flexible else search.budget + search.reserve
+    left = whole - result.num_evaluations - findings.num_evaluations
+    mode, spent = misses_a_mode(lead_key, density, chains, findings, result, left - for_tails)
+    tail, walked = tails.misses_a_tail(tail_key, density, chains, result.stderr, left - spent)
+    verdict = Verdict(
+        findings.copies_missed | mode | tail, findings.num_evaluations + spent + walked
     )
-    mode, spent = checks.misses_a_mode(lead_key, density, chains, findings, result, left)
-    missed = findings.copies_missed | mode | checks.misses_a_neck(neck, chains, result.stderr)
-    return dataclasses.replace(search, result=with_verdict(result, Verdict(missed, cost + spent)))
+    return dataclasses.replace(search, result=with_verdict(result, verdict))
 
 
 def audit(search: Search) -> Search:
     """Fill in `result` for the whole target, or check the one that is there."""
-    effort, reserve = _effort(search), 0
+    effort, for_tails, reserve = _effort(search), _for_tails(search), 0
     if effort is not None and not search.flexible:
-        reserve = effort.cost(search.density) + checks.MOST_NECKS * NECK_COST * can_have_necks(
-            search.chains
-        )
+        reserve = effort.cost(search.density) + for_tails
         reserve += SETTLING_COST * (_BUDGET_SHARE * search.budget > SETTLING_COST)
     if effort is None or reserve > search.budget / 2:
         search = search.after(FROM_DRAWS) if search.result is None else search
         return dataclasses.replace(search, result=unsearched(search.result))
     search = dataclasses.replace(search, budget=search.budget - reserve, reserve=reserve)
-    return _flag(search, effort)
+    return _flag(search, effort, for_tails)
 
 
 @compiled
