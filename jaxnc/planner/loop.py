@@ -16,7 +16,7 @@ from jaxnc.planner.integrand import Integrand
 from jaxnc.planner.leads import patches
 from jaxnc.planner.near_copies import near_copies
 from jaxnc.planner.pool import Pool, resample
-from jaxnc.planner.production import Order, Production, produce
+from jaxnc.planner.production import Order, Production, draws_needed, produce
 from jaxnc.planner.search import Search
 from jaxnc.planner.walkers import Draws, Mover
 
@@ -146,7 +146,9 @@ class Loop:
                 score = self._pilot(count := self._pilot_size(index == 0))
                 stalls, best = 0 if score < 0.9 * best else stalls + 1, min(best, score)
                 another_round = 2 * count + _FIT_EFFORT / f.price[1]
-                pays = self._misfit > min(another_round * self._order.stderr**2, 0.7)
+                needed = draws_needed(self.mover, self.atlas, self._misfit, self._order)
+                at_stake = min(self._misfit / self._order.stderr**2, needed / 2)
+                pays = self._misfit > 0.7 or at_stake > another_round
                 done = not pays or stalls > np.sum(self._misfit > _PATIENCE)
                 if (done and index >= fewest_fits) or not self._pools or index == _MOST_FITS - 1:
                     break

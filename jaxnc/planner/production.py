@@ -24,6 +24,8 @@ _AIM = 0.85
 _FEWEST_DRAWS = 500
 # Weights with a larger relative variance are annealed, if that can be afforded.
 _LARGEST_MISFIT, _HOPELESS_MISFIT, _PILOT_PATHS = 5.0, 60.0, 256
+# The walk that verifies a run is no shorter, with a gradient and without.
+_FEWEST_MOVES, _EVEN_MISFIT = (6, 16), 0.5
 # A block of draws holds up to this many numbers, and so many blocks are kept.
 _BLOCK_ENTRIES, _BLOCKS_KEPT = 2**19, 4
 # In up to so many dimensions, so many neighbours bound the weight at a point that failed.
@@ -147,6 +149,11 @@ def _size(run: _Run, misfit: float, order: Order) -> float:
     return max(needed, _FEWEST_DRAWS, slight)
 
 
+def draws_needed(mover: Mover, atlas: Atlas, misfit: float, order: Order) -> float:
+    """Those that a run from this atlas would take, without annealing."""
+    return _size(_Run(mover, atlas, 0), misfit, order)
+
+
 def _choose_steps(mover: Mover, atlas: Atlas, misfit: float, order: Order) -> tuple[int, float]:
     """The steps of annealing that cost least for even weights, and the misfit that they leave."""
     best, steps, spreads = (0, misfit), 4, list[float]()
@@ -178,7 +185,10 @@ def _verify(run: _Run, walkers: Draws | None, misfit: float) -> tuple[Draws | No
     with f.model.within(1.0):
         each, spent = len(walkers.points) * mover.evaluations, len(run.logs) * run.points_each
         room = 0.7 * f.model.left / f.price[0] / each - run.num_steps
-        moves = int(min(np.clip(spent / 4 / each, 6 if f.smooth else 16, 200), room))
+        # Without a gradient they need more moves, unless those are dear and the weights even.
+        cheap = _USUAL_EFFORT / 10 / (each * f.price[1]) if misfit < _EVEN_MISFIT else np.inf
+        fewest = _FEWEST_MOVES[0] if f.smooth else np.clip(cheap, *_FEWEST_MOVES)
+        moves = int(min(np.clip(spent / 4 / each, fewest, 200), room))
         if moves < 4:
             return walkers, None
         # The step is tuned further, and annealing back must use the one that went forward.

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxnc.audit import tails
 from jaxnc.audit.explorers import Effort, explore
@@ -20,6 +21,7 @@ from jaxnc.core.status import Flag, without
 from jaxnc.mcmc.tuning import MAX_DENSE_DIM
 from jaxnc.numerics.autocorrelation import split_r_hat
 from jaxnc.runtime.compiling import compiled
+from jaxnc.runtime.control import on_host
 
 # Far from the small numbers that the other stages use with the same key.
 _AUDIT_STREAM = 2**29
@@ -53,20 +55,25 @@ def _for_tails(search: Search) -> int:
     return int(blocks) * tails.BLOCK_COST * tails.can_check(search.chains)
 
 
+def _check_tails(search: Search, result: Evidence, left: ArrayLike) -> Verdict:
+    key, budget = (
+        jax.random.fold_in(search.key, _AUDIT_STREAM + 1),
+        on_host(left).clip(_for_tails(search)),
+    )
+    return Verdict(*tails.misses_a_tail(key, search.density, search.chains, result.stderr, budget))
+
+
 def _flag(search: Search, effort: Effort, for_tails: int) -> Search:
     density, chains = search.density, search.chains
-    explore_key, lead_key, tail_key = jax.random.split(
-        jax.random.fold_in(search.key, _AUDIT_STREAM), 3
-    )
+    explore_key, lead_key = jax.random.split(jax.random.fold_in(search.key, _AUDIT_STREAM))
     result = search.after(FROM_DRAWS).result if search.result is None else search.result
     findings = explore(explore_key, density, chains, GAUSSIAN.fit(search.key, chains), effort)
     whole = np.inf if search.flexible else search.budget + search.reserve
     left = whole - result.num_evaluations - findings.num_evaluations
     mode, spent = misses_a_mode(lead_key, density, chains, findings, result, left - for_tails)
-    tail, walked = tails.misses_a_tail(tail_key, density, chains, result.stderr, left - spent)
-    verdict = Verdict(
-        findings.copies_missed | mode | tail, findings.num_evaluations + spent + walked
-    )
+    tail = _check_tails(search, result, left - spent)
+    cost = findings.num_evaluations + spent + tail.num_evaluations
+    verdict = Verdict(findings.copies_missed | mode | tail.missed, cost)
     return dataclasses.replace(search, result=with_verdict(result, verdict))
 
 
@@ -92,9 +99,10 @@ def _excuse_round_trips(result: Evidence, chains: Chains) -> Evidence:
 
 
 def audit_own_draws(search: Search) -> Search:
-    """Audit a tempering run that had no climbers of its own."""
+    """Audit a tempering run. In few dimensions its own climbers have looked for modes."""
     if search.density.dim <= MAX_DENSE_DIM:
-        return search
+        verdict = _check_tails(search, search.result, np.inf if search.flexible else 0)
+        return dataclasses.replace(search, result=with_verdict(search.result, verdict))
     search = audit(search)
     if "audit_evaluations" not in search.result.diagnostics:
         return search
