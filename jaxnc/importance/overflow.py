@@ -166,7 +166,9 @@ def _weighed(rounds: Rounds, walk: _Walk) -> Weighed:
     lag = _LAG * share * least_blocks(rounds.proposal.core.dim) / walk.number.astype(dtype)
     error = jnp.hypot(noise / math.sqrt(_NUM_CHAINS), lag)
     whole = dataclasses.replace(result, stderr=jnp.hypot(result.stderr, error))
-    whole = with_flags(whole, Status.of({Flag.HEAVY_TAILS: ~(share <= _LARGEST_SHARE)}))
+    # Otherwise just those runs would be trusted whose chains fell short by chance.
+    grounded = share + 2 * error <= _LARGEST_SHARE
+    whole = with_flags(whole, Status.of({Flag.HEAVY_TAILS: ~grounded}))
     return Weighed(whole, share, count * result.stderr**2, result.stderr, error)
 
 

@@ -28,13 +28,20 @@ def test_the_default_spends_few_evaluations_on_a_gaussian_black_box():
     assert result.diagnostics["round_trips"] == 0
 
 
-@pytest.mark.parametrize(
-    "make",
-    [pytest.param(simulators.two_rings, marks=pytest.mark.slow), simulators.four_skewed_modes],
-)
-def test_curved_and_separate_modes_are_all_covered(make):
-    simulator, method = make(), AdaptiveImportance(target_stderr=0.03)
+def test_separate_modes_are_all_covered():
+    simulator, method = simulators.four_skewed_modes(), AdaptiveImportance(target_stderr=0.03)
     assert_matches(jaxnc.evidence(key(1), simulator.target(), method=method), simulator.log_z, 0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
+def test_curved_modes_are_all_covered():
+    """About one run in ten is doubted, so one key would prove little."""
+    simulator, method = simulators.two_rings(), AdaptiveImportance(target_stderr=0.03)
+    results = [jaxnc.evidence(key(i), simulator.target(), method=method) for i in range(12)]
+    assert len(trusted := [x for x in results if x.ok]) >= 9
+    for result in trusted:
+        assert_matches(result, simulator.log_z, 0.03)
 
 
 @pytest.mark.slow
