@@ -21,9 +21,9 @@ from support import (
 
 import jaxnc
 from jaxnc import Auto, Flag, Target, problems
-from jaxnc.auto.last_resort import is_better
+from jaxnc.auto.last_resort import is_better, last_resort
 from jaxnc.auto.on_host import Planned
-from jaxnc.core.status import MAX_RELIABLE_STDERR
+from jaxnc.core.status import MAX_RELIABLE_STDERR, Status
 from jaxnc.planner.estimate import Estimate
 from jaxnc.runtime import executables
 
@@ -79,6 +79,13 @@ def test_the_last_resort_is_not_believed_below_an_estimate_of_the_planner(log_z,
     record = [Estimate(-5.0, 1.0, 900, 2, 0.5), Estimate(0.0, 0.05, 10, 400, 0.01)]
     planned = Planned(None, None, SimpleNamespace(loop=SimpleNamespace(record=record)))
     assert is_better(SimpleNamespace(log_z=log_z, stderr=0.02, ok=True), planned) == expected
+
+
+@pytest.mark.parametrize("has_latents", [False, True])
+def test_the_last_resort_believes_no_draws_of_a_model_with_latents(has_latents):
+    result = SimpleNamespace(status=Status.of({Flag.HEAVY_TAILS: True}), num_evaluations=0)
+    planned = Planned(result, None, SimpleNamespace(has_latents=has_latents))
+    assert (last_resort(Auto(), planned) is None) == has_latents
 
 
 def test_under_jit_too_few_draws_are_named_as_the_limit():
