@@ -98,6 +98,10 @@ class Bends(NamedTuple):
             shift=self.central.shift + shift, skew=self.central.skew + skew
         )
 
+    def around(self, centre: Rows) -> "Bends":
+        """The same bends, about another centre."""
+        return self._replace(central=self.at(centre), centre=centre)
+
     def improved(self, offsets: Rows, terms: Rows, gain: float) -> "Bends":
         """A step from the mean `hermite_terms` at each of these `offsets`, which sum to zero."""
         # Where the target is much narrower than the fit, a full step would overshoot.

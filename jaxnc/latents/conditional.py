@@ -31,10 +31,11 @@ class Conditional(abc.ABC):
 
     Attributes:
         exact: Whether those weights are free of noise.
+        noise: Their relative variance at given globals, as far as it has been measured.
     """
 
     name: ClassVar[str]
-    exact = False
+    exact, noise = False, 0.0
 
     def __init__(self, model: Evaluator, is_global: Rows, entries: int) -> None:
         self.model = model
@@ -135,5 +136,8 @@ class Conditional(abc.ABC):
         """As `check`, for modes of the whole target, each at its own globals."""
 
     @abc.abstractmethod
-    def tune(self, globals_: Rows, offsets: np.ndarray, rng: np.random.Generator) -> None:
-        """Adapt to typical globals: their centre plus `offsets` (columns) times normal noise."""
+    def tune(self, globals_: Rows, offsets: np.ndarray, rng: np.random.Generator) -> Rows:
+        """Adapt to typical globals: their centre plus `offsets` (columns) times normal noise.
+
+        Returns that centre, or a better one if the weights show that the heights had it wrong.
+        """

@@ -31,6 +31,8 @@ _FAR_BELOW = 25.0
 _SMALL_VARIANCE, _MOST_TO_ANNEAL = 0.03, 200.0
 # The gain and the number of pairs of each step that fits the bend.
 _BENDING = (0.8, 32), (0.8, 32), (0.8, 64), (0.5, 96), (0.35, 128)
+# In widths of the globals. A bend serves as well if its centre is no further off.
+_FAR_OFF = 1.5
 _DRAWS_FOR_A_VARIANCE, _CHECKING_EFFORT = 48, 3e7
 # A probe may be off by a nat, and by this share of its terms. So many that are not are handed on.
 _RELATIVE_SLACK, _MOST_FAULTS = 0.01, 8
@@ -66,6 +68,21 @@ def log_volumes(modes: Rows, units: Rows, factor: Factor, dtype: np.dtype) -> Ro
     size, eps = factor.band.shape[1], float(np.finfo(dtype).eps)
     blur = (eps * abs(modes) / units)[:, :size] * factor.band[..., 0]
     return where_rows(factor.sound & (blur.max(axis=1) < _MOST_BLUR), logs, np.nan)
+
+
+def _typical(rng: np.random.Generator, count: int, dim: int) -> Rows:
+    """Whitened globals, of which the second half mirrors the first."""
+    noise = rng.standard_normal((count // 2, dim)).clip(-2, 2)
+    return np.vstack([noise, -noise])
+
+
+def _way_up(places: Rows, logs: Rows) -> Rows:
+    """The mean of a unit Gaussian with these logarithms at `_typical` places, if clearly far."""
+    half, dim = len(places) // 2, places.shape[1]
+    rises = finite(logs[:half] - logs[half:]) / 2
+    way = np.linalg.lstsq(places[:half], rises)[0]
+    noise = np.sum((rises - places[:half] @ way) ** 2) / (half - dim) * dim / half
+    return way * (way @ way > max(_FAR_OFF**2, 9 * noise))
 
 
 class Laplace(Conditional):
@@ -205,24 +222,40 @@ class Laplace(Conditional):
         if np.any(sound & (self.model.values(positions) - tops > 1 + 1e-4 * abs(tops))):
             raise Unsuitable("The latents have a second mode.")
 
-    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> None:
+    def _bend(self, centre: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
+        """Fit the bends, and return the centre of the globals that their weights show.
+
+        Laplace's error grows faster with the latents than the globals' width shrinks, so the top of
+        the heights can be many widths from the mass.
+        """
+        bends = Bends.none(centre, np.linalg.inv(offsets), len(self.latents))
+        for step, (gain, count) in enumerate(_BENDING):
+            self._bends, places = bends, _typical(rng, max(count, 4 * len(centre)), len(centre))
+            terms, logs = [], []
+            for fit in self.fits(places @ offsets.T + bends.centre):
+                noise = rng.standard_normal(fit.modes.shape)
+                (_, first, pull), (_, second, back) = (
+                    self._weigh(fit, x, True) for x in (noise, -noise)
+                )
+                terms.append((hermite_terms(noise, pull) + hermite_terms(-noise, back)) / 2)
+                logs.append((first + second) / 2)
+            bends = bends.improved(places, np.concatenate(terms, axis=1), gain)
+            # The first weights have no bend yet, and no step would follow a move after the last.
+            if (
+                0 < step < len(_BENDING) - 1
+                and (way := _way_up(places, np.concatenate(logs))).any()
+            ):
+                bends = bends.around(bends.centre + offsets @ way)
+        self._bends = bends
+        return bends.centre
+
+    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
         if self.exact:
-            return
-
-        def typical(count: int) -> Rows:
-            noise = rng.standard_normal((count // 2, len(globals_))).clip(-2, 2)
-            return np.vstack([noise, -noise])
-
-        variance = lambda: self.variance(typical(_DRAWS_FOR_A_VARIANCE) @ offsets.T + globals_, rng)
+            return globals_
+        typical = lambda: _typical(rng, _DRAWS_FOR_A_VARIANCE, len(globals_)) @ offsets.T + globals_
+        variance = lambda: self.variance(typical(), rng)
         if (plain := variance()) > _SMALL_VARIANCE:
-            self._bends = Bends.none(globals_, np.linalg.inv(offsets), len(self.latents))
-            for gain, count in _BENDING:
-                terms, places = [], typical(max(count, 4 * len(globals_)))
-                for fit in self.fits(places @ offsets.T + globals_):
-                    noise = rng.standard_normal(fit.modes.shape)
-                    both = (hermite_terms(x, self._weigh(fit, x, True)[2]) for x in (noise, -noise))
-                    terms.append(sum(both) / 2)
-                self._bends = self._bends.improved(places, np.concatenate(terms, axis=1), gain)
+            globals_ = self._bend(globals_, offsets, rng)
             # The variances are noisy, and neither shows the long tails that a bend mends.
             if (best := variance()) > 2 * plain:
                 self._bends, best = None, plain
@@ -231,6 +264,7 @@ class Laplace(Conditional):
             self._anneal_enough(best, variance)
         # Not before, since a widened draw's low weight would swamp a variance of logarithms.
         self._share_widened = min(_NUM_WIDENED / len(self.latents), _MOST_WIDENED)
+        return globals_
 
     def _anneal_enough(self, best: float, variance: Callable[[], float]) -> None:
         """Choose the steps that give the least variance for the effort."""
@@ -242,6 +276,6 @@ class Laplace(Conditional):
         ):
             best, least, chosen = found, loss(found), self.num_steps
             self.num_steps *= 3
-        self.num_steps = chosen
+        self.num_steps, self.noise = chosen, math.expm1(min(best, LARGEST_VARIANCE))
         if best > LARGEST_VARIANCE:
             raise Unsuitable("The latents are too far from Gaussian.")

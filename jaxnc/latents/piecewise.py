@@ -18,8 +18,15 @@ _MOST_IN_TAILS = 0.01
 
 
 def _rows(table: Rows, index: Rows) -> Rows:
-    """The entry of each column in its own row."""
-    return np.take_along_axis(table, index[None], axis=0)[0]
+    """The entry of each column in its own row. The `index` may have more leading axes."""
+    columns = np.arange(table[0].size).reshape(table.shape[1:])
+    return table.take(index * columns.size + columns)
+
+
+def _cells(edges: Rows, points: Rows) -> Rows:
+    """The cell between each column's `edges` that is nearest to its points."""
+    inner = np.expand_dims(edges[1:-1], tuple(range(1, 2 + points.ndim - edges.ndim)))
+    return np.sum(inner <= points, axis=0, dtype=np.int16).astype(np.intp)
 
 
 def _log_mean_exp(rises: Rows) -> Rows:
@@ -66,9 +73,14 @@ class Table(NamedTuple):
         # A chord lies below a concave curve, by a twelfth of its bend on average.
         lifts = _padded(np.clip(-bends / 12, -0.1, 0.1), 1, 1, "edge")
         heights = _padded(rises, 1, 0).cumsum(axis=0) + (lifts[1:] + lifts[:-1]) / 2
-        heights -= np.max(heights, axis=0)
         inwards = np.stack([slopes[0] + beside[0], -slopes[-1] - beside[-1]])
         reaches = 2 / np.maximum(inwards, 1 / (knots[-1] - knots[0]))
+        return cls.normalised(knots, heights, bends, reaches)
+
+    @classmethod
+    def normalised(cls, knots: Rows, heights: Rows, bends: Rows, reaches: Rows) -> "Table":
+        """The densities with these `heights`, up to a constant for each."""
+        heights, lengths = heights - np.max(heights, axis=0), np.diff(knots, axis=0)
         cells = lengths * np.exp(heights[:-1] + _log_mean_exp(np.diff(heights, axis=0)))
         tails = reaches * np.exp(np.stack([heights[0], heights[-1]]))
         masses = np.concatenate([tails[:1], cells, tails[1:]])
@@ -78,9 +90,19 @@ class Table(NamedTuple):
             knots, heights - np.log(total), bends, reaches, masses / total, sums[:-1] / total
         )
 
+    def set_rows(self, rows: Rows, other: "Table") -> None:
+        """Overwrite these rows."""
+        for old, new in zip(self, other, strict=True):
+            old[:, rows] = new
+
     def misfit(self) -> Rows:
         """About the variance of the log weights, summed over the last axis."""
         return np.sum(self.masses[1:-1] * np.minimum(self.bends**2 / 720, 1.0), axis=(0, -1))
+
+    def distance(self, other: "Table") -> Rows:
+        """About what drawing from an `other` with the same knots would add to the `misfit`."""
+        gaps, shares = self.heights - other.heights, (self.masses[1:] + self.masses[:-1]) / 2
+        return np.sum(shares * (gaps - np.sum(shares * gaps, axis=0)) ** 2, axis=(0, -1))
 
     def holds_the_mass(self) -> Rows:
         """Whether every density lies between its knots."""
@@ -88,27 +110,26 @@ class Table(NamedTuple):
 
     def _locate(self, points: Rows) -> tuple[Rows, Rows]:
         """The nearest cell of each point, and how far along it the point lies."""
-        cell = np.clip(np.sum(self.knots <= points, axis=0) - 1, 0, len(self.knots) - 2)
+        cell = _cells(self.knots, points)
         start, end = _rows(self.knots, cell), _rows(self.knots, cell + 1)
         return cell, np.clip((points - start) / (end - start), 0.0, 1.0)
 
     def interpolate(self, values: Rows, points: Rows) -> Rows:
-        """Values that are given at the knots, at one point for each column."""
+        """Values that are given at the knots, at points for each column."""
         cell, share = self._locate(points)
         return (1 - share) * _rows(values, cell) + share * _rows(values, cell + 1)
 
     def log_prob(self, points: Rows) -> Rows:
-        """The log density of one point for each column."""
-        beyond = np.stack([self.knots[0] - points, points - self.knots[-1]]) / self.reaches
-        return self.interpolate(self.heights, points) - 2 * np.log(
-            1 + np.max(beyond, 0, initial=0.0)
-        )
+        """The log density of points for each column."""
+        below, above = self.knots[0] - points, points - self.knots[-1]
+        beyond = np.maximum(below / self.reaches[0], above / self.reaches[1]).clip(0.0)
+        return self.interpolate(self.heights, points) - 2 * np.log(1 + beyond)
 
     def quantile(self, noise: Rows) -> Rows:
         """The points with the same ranks as standard normal `noise`."""
         outer = special.ndtr(-np.abs(noise))
         rank, rest = np.where(noise < 0, outer, 1 - outer), np.where(noise < 0, 1 - outer, outer)
-        cell = np.clip(np.sum(self.below <= rank, axis=0) - 1, 0, len(self.knots) - 2)
+        cell = _cells(self.below, rank)
         share = np.clip((rank - _rows(self.below, cell)) / _rows(self.masses, cell + 1), 0.0, 1.0)
         rise = _rows(self.heights, cell + 1) - _rows(self.heights, cell)
         # Measured from the higher end of the cell, the density only falls.
@@ -140,7 +161,7 @@ class Table(NamedTuple):
         sums = _padded(np.nan_to_num(needs) + 1e-20, 1, 0).cumsum(axis=0)
         wanted = (np.arange(len(self.knots), dtype=knots.dtype) + 0.3) / (len(self.knots) - 0.4)
         shares = self._replace(knots=sums / sums[-1])
-        found = np.stack([shares.interpolate(knots, share) for share in wanted])
+        found = shares.interpolate(knots, wanted.reshape(-1, *[1] * (knots.ndim - 1)))
         # Knots must differ, even where a density is narrower than floating point can hold.
         apart = 64 * np.finfo(knots.dtype).eps * (np.max(np.abs(found), axis=0) + 1e-20)
         return found + np.multiply.outer(len(found) * wanted, apart)

@@ -25,12 +25,35 @@ _SMALL_MISFIT, _STALLED, _MOST_ROUNDS = 0.05, (0.7, 2.0), 12
 _KNOTS_FOR_1000_LATENTS, _FEWEST_KNOTS = 36, 28
 # Single moves that look for what slopes cannot show, and the log weight and share that tell of it.
 _NUM_MOVES, _LARGEST_EXCESS, _LEAST_LOG_SHARE = 64, 3.0, -5.0
+# In widths of the globals: where a trend is measured, where it is tried, and how far it serves.
+_TREND_STEP, _TREND_TRIAL, _TREND_REACH = 2.0, 1.5, 4.0
 
 
 class _Fit(NamedTuple):
     globals_: Rows
     table: Table
     partners: Rows
+
+
+class _Trend(NamedTuple):
+    """Tables that cost no evaluation: a `central` one, whose heights follow parabolas."""
+
+    central: _Fit
+    whitening: Rows
+    terms: Rows
+
+    def _places(self, globals_: Rows) -> Rows:
+        return (globals_ - self.central.globals_) @ self.whitening.T
+
+    def serves(self, globals_: Rows) -> Rows:
+        return abs(self._places(globals_)).max(axis=1) < _TREND_REACH
+
+    def at(self, globals_: Rows) -> tuple[Table, Rows]:
+        places = finite(self._places(globals_)).clip(-_TREND_REACH, _TREND_REACH) / _TREND_STEP
+        table, each = self.central.table, lambda x: np.repeat(x, len(places), axis=1)
+        heights = table.heights + np.hstack([places, places**2]) @ self.terms
+        moved = Table.normalised(each(table.knots), heights, each(table.bends), each(table.reaches))
+        return moved, each(self.central.partners)
 
 
 class Tables(Conditional):
@@ -49,6 +72,7 @@ class Tables(Conditional):
         line = np.linspace(-_FIRST_REACH, _FIRST_REACH, knots)[:, None]
         self._knots = centres + line * np.maximum(1, abs(centres) / 4)
         self._partners = 0 * line + others
+        self._trend: _Trend | None = None
 
     @property
     def costs(self) -> tuple[float, float]:
@@ -77,11 +101,23 @@ class Tables(Conditional):
 
     def _refined(self, table: Table, partners: Rows) -> tuple[Rows, Rows]:
         knots = table.better_knots()
-        return knots, np.stack([self._partners_at(table, partners, x) for x in knots])
+        return knots, self._partners_at(table, partners, knots)
+
+    def _on_first_knots(self, globals_: Rows) -> tuple[Table, Rows]:
+        first = (np.repeat(x[:, None], len(globals_), 1) for x in (self._knots, self._partners))
+        return self._tabulate(globals_, *first)
+
+    def _first_try(self, globals_: Rows) -> tuple[Table, Rows]:
+        if self._trend is None or (far := ~self._trend.serves(globals_)).all():
+            return self._on_first_knots(globals_)
+        table, modes = self._trend.at(globals_)
+        if far.any():
+            fresh, modes[:, far] = self._on_first_knots(globals_[far])
+            table.set_rows(far, fresh)
+        return table, modes
 
     def fit(self, globals_: Rows) -> _Fit:
-        first = (np.repeat(x[:, None], len(globals_), 1) for x in (self._knots, self._partners))
-        whole, modes = self._tabulate(globals_, *first)
+        whole, modes = self._first_try(globals_)
         rows, last, table = np.arange(len(globals_)), np.inf, whole
         for _ in range(_MOST_ROUNDS):
             misfit = table.misfit()
@@ -91,8 +127,7 @@ class Tables(Conditional):
                 break
             guess = self._refined(Table(*(x[:, poor] for x in table)), modes[:, rows])
             (table, modes[:, rows]), last = self._tabulate(globals_[rows], *guess), misfit[poor]
-            for old, new in zip(whole, table, strict=True):
-                old[:, rows] = new
+            whole.set_rows(rows, table)
         return _Fit(globals_, whole, modes)
 
     def _weigh(self, fit: _Fit, values: Rows, noise: Rows) -> tuple[Rows, Rows]:
@@ -100,12 +135,14 @@ class Tables(Conditional):
         starts = self._partners_at(fit.table, fit.partners, values)
         modes, precision = self._partner(fit.globals_, values, starts)
         terms = (np.log(precision) - noise**2 - math.log(2 * math.pi)) / 2
-        positions = self.join(fit.globals_, np.hstack([values, modes + noise * precision**-0.5]))
-        log_prob = fit.table.log_prob(values).sum(axis=1) + terms.sum(axis=1)
-        return self.model.values(positions) - log_prob, positions
+        latents = np.concatenate([values, modes + noise * precision**-0.5], axis=-1)
+        positions = self.join(fit.globals_, latents)
+        log_prob = fit.table.log_prob(values).sum(axis=-1) + terms.sum(axis=-1)
+        heights = self.model.values(positions.reshape(-1, self.model.dim))
+        return heights.reshape(log_prob.shape) - log_prob, positions
 
     def _from_noise(self, fit: _Fit, noise: Rows) -> tuple[Rows, Rows]:
-        own, others = np.split(noise, [self._knots.shape[1]], axis=1)
+        own, others = np.split(noise, [self._knots.shape[1]], axis=-1)
         return self._weigh(fit, fit.table.quantile(own), others)
 
     def log_masses(self, fit: _Fit) -> Rows:
@@ -118,9 +155,7 @@ class Tables(Conditional):
 
     def draw(self, fit: _Fit, rng: np.random.Generator) -> tuple[Rows, Rows]:
         noise = rng.standard_normal((len(fit.globals_), len(self.latents)))
-        paths = [self._from_noise(fit, sign * noise) for sign in (1, -1)]
-        logs, positions = map(np.stack, zip(*paths, strict=True))
-        return logs, positions
+        return self._from_noise(fit, np.stack([noise, -noise]))
 
     def check(self, globals_: Rows, elsewhere: Rows, rng: np.random.Generator) -> None:
         """A spike between two knots leaves no trace in their slopes, but it does in the density."""
@@ -136,8 +171,26 @@ class Tables(Conditional):
         if np.any((excess > _LARGEST_EXCESS) & (log_shares > _LEAST_LOG_SHARE)):
             raise Unsuitable("Some latents have mass that no table shows.")
 
-    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> None:
+    def _find_trend(self, centre: Rows, offsets: Rows, rng: np.random.Generator) -> _Trend | None:
+        """The trend about this centre, if it is nearly as good as fresh tables."""
+        central = _Fit(centre, *self._on_first_knots(centre[None]))
+        heights = lambda step: self._on_first_knots(centre + step[None])[0].heights
+        up, down = (np.hstack([heights(x * _TREND_STEP * y) for y in offsets.T]) for x in (1, -1))
+        terms = np.hstack([(up - down) / 2, (up + down) / 2 - central.table.heights])
+        trend = _Trend(central, np.linalg.inv(offsets), terms)
+        trials = centre + _TREND_TRIAL * rng.standard_normal((8, 1, len(centre))) @ offsets.T
+        distances = [self._on_first_knots(x)[0].distance(trend.at(x)[0]) for x in trials]
+        return trend if np.mean(distances) < _SMALL_MISFIT else None
+
+    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
         for _ in range(2):
-            self.begin_from(self.fit(globals_[None]), 0)
+            self.begin_from(fit := self.fit(globals_[None]), 0)
+        # Finding the mass takes more knots than holding it.
+        share = np.clip((8 * finite(fit.table.misfit(), 1.0)[0] / _SMALL_MISFIT) ** 0.25, 0.5, 1)
+        kept = np.linspace(0, len(self._knots) - 1, int(share * len(self._knots))).round()
+        self._knots, self._partners = (x[kept.astype(int)] for x in (self._knots, self._partners))
+        self.begin_from(self.fit(globals_[None]), 0)
         if self.variance(np.tile(globals_, (16, 1)), rng) > LARGEST_VARIANCE:
             raise Unsuitable("The latents are too irregular for their tables.")
+        self._trend = self._find_trend(globals_, offsets, rng)
+        return globals_

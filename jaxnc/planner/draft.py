@@ -9,7 +9,7 @@ import numpy as np
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import log_sum_exp
 from jaxnc.planner.atlas import Atlas
-from jaxnc.planner.charts import Spokes
+from jaxnc.planner.charts import Ellipse, Spokes
 from jaxnc.planner.estimate import HEAVY
 from jaxnc.planner.fitting import fit_atlas
 from jaxnc.planner.integrand import Integrand
@@ -107,6 +107,15 @@ class Draft:
     def begin_with(self, leads: list[Lead]) -> None:
         """Keep these leads, before anything is known to judge them by."""
         self._landmarks = self._weighed(leads)
+
+    def move(self, ellipse: Ellipse, centre: Rows) -> None:
+        """Add a lead like this ellipse of the atlas, if its mass lies around another `centre`."""
+        if distance := ellipse.squared_distances(centre[None])[0]:
+            known = max((x.lead.log_mass for x in self._landmarks), default=0.0)
+            self._landmarks += self._weighed(
+                [Lead(Ellipse.of(centre, ellipse.matrix), known + distance / 2)]
+            )
+            self.assemble()
 
     def refit(self, pool: Pool) -> None:
         """Fit the points, starting from the present ellipses."""

@@ -56,6 +56,11 @@ class Integrand(abc.ABC):
     def price(self) -> tuple[float, float]:
         """About the evaluations and the effort that one point takes."""
 
+    @property
+    def noise(self) -> float:
+        """The relative variance that weights have even if the atlas is perfect."""
+        return 0.0
+
     @abc.abstractmethod
     def heights(self, points: Rows) -> Rows:
         """Logarithms that are free of noise, with no fold, and −∞ for a failure."""
@@ -150,6 +155,10 @@ class Marginal(Integrand):
     @property
     def price(self) -> tuple[float, float]:
         return self.conditional.price
+
+    @property
+    def noise(self) -> float:
+        return self.conditional.noise
 
     def heights(self, points: Rows) -> Rows:
         return self.conditional.heights(points)

@@ -147,8 +147,9 @@ class Loop:
                 stalls, best = 0 if score < 0.9 * best else stalls + 1, min(best, score)
                 another_round = 2 * count + _FIT_EFFORT / f.price[1]
                 needed = draws_needed(self.mover, self.atlas, self._misfit, self._order)
-                at_stake = min(self._misfit / self._order.stderr**2, needed / 2)
-                pays = self._misfit > 0.7 or at_stake > another_round
+                mendable = (self._misfit - f.noise) / (1 + f.noise)
+                at_stake = min(mendable / self._order.stderr**2, needed / 2)
+                pays = mendable > 0.7 or at_stake > another_round
                 done = not pays or stalls > np.sum(self._misfit > _PATIENCE)
                 if (done and index >= fewest_fits) or not self._pools or index == _MOST_FITS - 1:
                     break

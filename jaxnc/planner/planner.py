@@ -153,8 +153,11 @@ class Planner:
         slopes = np.vstack(draws.slopes)[rows] if same and draws.slopes is not None else None
         return Pool(points, np.full(len(points), 0.5), values, slopes)
 
-    def _prepare_latents(self, f: Marginal, around: Ellipse) -> None:
-        """No search of the globals sees a second mode of the latents, so this looks for one."""
+    def _prepare_latents(self, f: Marginal, around: Ellipse) -> Rows:
+        """Check and tune the latents' density. Returns the centre of the globals that it shows.
+
+        No search of the globals sees a second mode of the latents, so this looks for one.
+        """
         latents, whole = f.conditional, self._search.integrand
         f.heights(around.centre[None])
         latents.freeze(around.colour(self.rng.standard_normal((32, f.dim))))
@@ -164,7 +167,7 @@ class Planner:
             count = whole.affordable(_PROBING_EFFORT, 16, _MOST_PROBES, 0.05) + 2
             latents.probe(around.centre, far_positions(self.model, self._seeds[0], count, self.rng))
         latents.check(around.centre, self._others, self.rng)
-        latents.tune(around.centre, around.matrix, self.rng)
+        return latents.tune(around.centre, around.matrix, self.rng)
 
     def _attempt(self, f: Integrand) -> Attempt | None:
         if isinstance(f, Marginal) and self.order.searches:
@@ -187,7 +190,7 @@ class Planner:
                 if not inside or (together and together.stderr < math.inf):
                     return together
         if isinstance(f, Marginal):
-            self._prepare_latents(f, around)
+            loop.draft.move(around, self._prepare_latents(f, around))
         if not self.model.model.traits.has_prior:
             with self.model.within(0.2):
                 if (endless := endless_coordinate(f, around, self.rng)) is not None:

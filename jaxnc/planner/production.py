@@ -227,7 +227,8 @@ def produce(
             estimate.misfit > 3 * misfit + 1
             and np.log(estimate.largest_share * len(run.logs)) > HEAVY
         )
-        lead = worse or estimate.overflow > order.stderr / 2 or not estimate.steady
+        reachable = max(order.stderr, (misfit / max(wanted, len(run.logs))) ** 0.5)
+        lead = worse or estimate.overflow > reachable / 2 or not estimate.steady
         lead &= bool(retries) and run.affordable(0.5) > len(run.logs)
         misfit_seen = estimate.misfit + heaviest_excess(run.logs) ** 2 * len(run.logs)
         more = min(_size(run, misfit_seen, order) - len(run.logs), run.affordable(0.98))

@@ -48,6 +48,21 @@ def test_error_bars_are_honest(make):
     assert_calibrated(jax.tree.map(lambda *rows: np.stack(rows), *results), fit.log_z)
 
 
+def test_the_weights_find_the_centre_of_the_globals_when_the_heights_mislead(monkeypatch):
+    """With tens of thousands of latents, Laplace's error moves the top of the heights as far."""
+    tune, distances = Laplace.tune, []
+
+    def misled(self, centre, offsets, rng):
+        found = tune(self, centre + 5 * offsets[:, 0], offsets, rng)
+        distances.append(np.linalg.norm(np.linalg.solve(offsets, found - centre)))
+        return found
+
+    monkeypatch.setattr(Laplace, "tune", misled)
+    fit = hierarchies.logistic_mixed(400)
+    assert_structured(jaxnc.evidence(key(0), Target.from_numpyro(fit.model)), fit.log_z)
+    assert max(distances) < 2.5
+
+
 def test_a_regression_with_more_slopes_than_rows_and_an_unknown_noise():
     rng = np.random.default_rng(0)
     y = (x := rng.normal(size=(70, 140))) @ (5 * rng.normal(size=140))

@@ -12,6 +12,7 @@ from jaxnc.latents.laplace import defensive_noise
 from jaxnc.latents.piecewise import Table
 from jaxnc.latents.sparsity import find_pattern
 from jaxnc.latents.split import conditionals
+from jaxnc.latents.tables import Tables
 
 
 def evaluator_of(log_density, dim):
@@ -120,3 +121,19 @@ def test_a_table_draws_from_the_density_that_it_reports_and_moves_to_the_mass():
             gaps = log_probs + np.log(stretch) - stats.norm.logpdf(noise)
             np.testing.assert_allclose(gaps, 0, atol=1e-4)
     assert np.std(stats.loggamma.logpdf(points, 2, 7, 0.05) - log_probs) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("width", "place", "is_free"), [(0.03, 3, True), (0.03, 50, False), (1.0, 1, False)]
+)
+def test_tables_follow_their_trend_only_where_it_holds(width, place, is_free):
+    """Log-gamma latents about the one global, so their integral is 1 wherever that is."""
+    model = evaluator_of(lambda x: jnp.sum(2 * (x[1:] - x[0]) - jnp.exp(x[1:] - x[0])), 101)
+    none, rng = np.zeros(0, int), np.random.default_rng(0)
+    tables = Tables(model, np.arange(101) == 0, none, none, np.zeros(101))
+    with np.errstate(all="ignore"):
+        tables.tune(np.zeros(1), np.array([[width]]), rng)
+        spent, fit = model.spent, tables.fit(np.full((400, 1), place * width))
+        assert (model.spent == spent) == is_free
+        weights = np.exp(tables.draw(fit, rng)[0]).mean(axis=0)
+    assert weights.std() < 0.5 and abs(weights.mean() - 1) < 4 * stats.sem(weights)
