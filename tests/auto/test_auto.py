@@ -111,6 +111,7 @@ def test_fewer_draws_than_dimensions():
 
 
 @pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
+@pytest.mark.slow
 def test_error_bars_on_correlated_chains():
     chains = many(lambda k: jnp.sinh(0.5 * ar1(k, (4, 1000, 2), 0.9)).reshape(-1, 2), 150)
     target = lambda x: standard_normal(2 * jnp.arcsinh(x)) - 0.5 * jnp.sum(jnp.log1p(x**2))

@@ -48,6 +48,7 @@ def test_error_bars_are_honest(make):
     assert_calibrated(jax.tree.map(lambda *rows: np.stack(rows), *results), fit.log_z)
 
 
+@pytest.mark.slow
 def test_the_weights_find_the_centre_of_the_globals_when_the_heights_mislead(monkeypatch):
     """With tens of thousands of latents, Laplace's error moves the top of the heights as far."""
     tune, distances = Laplace.tune, []
@@ -63,6 +64,7 @@ def test_the_weights_find_the_centre_of_the_globals_when_the_heights_mislead(mon
     assert max(distances) < 2.5
 
 
+@pytest.mark.slow
 def test_a_regression_with_more_slopes_than_rows_and_an_unknown_noise():
     rng = np.random.default_rng(0)
     y = (x := rng.normal(size=(70, 140))) @ (5 * rng.normal(size=140))

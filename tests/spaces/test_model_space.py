@@ -118,6 +118,7 @@ def zellner_siow(included):
     numpyro.sample("y", dist.Normal(numpyro.sample("level", flat) + x @ slopes, scale), obs=Y)
 
 
+@pytest.mark.slow
 def test_the_values_of_r_packages():
     """BAS 1.7.5's bas.lm(prior="JZS"), and BayesFactor 0.9.12's regressionBF(rscaleCont=1)."""
     make = lambda included: Target.from_numpyro(zellner_siow, included)
