@@ -5,7 +5,6 @@ hundreds. The options here make fewer and simpler kernels, which nearly halves a
 apply to these functions alone, so they change no setting of the user's.
 """
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -30,6 +29,21 @@ _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimizatio
 _ROUGH_OPTIONS = {"xla_backend_optimization_level": 0}
 # XLA splits each sum into a tree of several kernels, for an accuracy that only float32 needs.
 _FLOAT64_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+# Those that this version of XLA has refused.
+_unknown_options: set[str] = set()
+
+
+def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Compile with the options that XLA knows. It names one that it does not in its error."""
+    known = {name: x for name, x in options.items() if name not in _unknown_options}
+    try:
+        return lowered.compile(known)
+    except jax.errors.JaxRuntimeError as error:
+        refused = {name for name in known if name in str(error)}
+        if not refused:
+            raise
+        _unknown_options.update(refused)
+    return _compile_with(lowered, known)
 
 
 @functools.cache
@@ -38,10 +52,10 @@ def _usable(name: str, value: Hashable) -> bool:
     if name in os.environ.get("XLA_FLAGS", ""):
         return False
     try:
-        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+        _compile_with(jax.jit(lambda: ()).lower(), {name: value})
     except jax.errors.JaxRuntimeError:
         return False
-    return True
+    return name not in _unknown_options
 
 
 def options_for_long_runs(num_devices: int, brief: bool = False) -> dict[str, object] | None:
@@ -133,10 +147,7 @@ def compile_now(
 ) -> jax.stages.Compiled:
     """`function` for arguments of these shapes. Nothing but the result holds its code."""
     lowered = jax.jit(function, keep_unused=True).lower(*shapes)
-    # Trying the options costs less than asking about each.
-    with contextlib.suppress(jax.errors.JaxRuntimeError):
-        return lowered.compile(_wanted_options(shapes, rough))
-    return lowered.compile(dict(_options_for(shapes, rough)))  # type: ignore[arg-type]
+    return _compile_with(lowered, _wanted_options(shapes, rough))
 
 
 def compiled_roughly(function: AnyFunction) -> AnyFunction:

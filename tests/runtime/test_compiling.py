@@ -41,6 +41,14 @@ def test_an_option_that_xla_does_not_know_is_dropped():
     assert compiling._usable("xla_cpu_prefer_vector_width", 512)
 
 
+def test_an_unknown_option_costs_no_program_of_its_own(monkeypatch):
+    monkeypatch.setattr(compiling, "_WIDE_VECTORS", {"xla_nor_this": 1, "xla_nor_that": 2})
+    values = jnp.arange(3.0)
+    with compilations() as names:
+        negate = compiling.compile_now(lambda x: -x, [jax.ShapeDtypeStruct((3,), float)], False)
+    assert len(names) == 1 and negate(values).tolist() == [0, -1, -2]
+
+
 def test_the_options_change_no_result_and_spare_long_float32_sums():
     # The test suite sets XLA's flags itself, and that switches these options off.
     code = """
