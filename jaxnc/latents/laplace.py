@@ -5,6 +5,7 @@ approximation of Kristensen and others' TMB. A little skew in each of many laten
 whitened coordinate is then bent, and annealing removes what is left.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -18,6 +19,7 @@ from jaxnc.latents.bend import Bends, hermite_terms
 from jaxnc.latents.conditional import LARGEST_VARIANCE, Conditional, Unsuitable
 from jaxnc.latents.factor import Factor
 from jaxnc.latents.newton import Fit, Newton, Precedents
+from jaxnc.latents.trend import Trend
 from jaxnc.numerics.arrays import finite, log, where_rows
 
 # Squared distances from the mode, in widths: one that a weight hardly feels, and one at which
@@ -33,7 +35,7 @@ _SMALL_VARIANCE, _MOST_TO_ANNEAL = 0.03, 200.0
 _BENDING = (0.8, 32), (0.8, 32), (0.8, 64), (0.5, 96), (0.35, 128)
 # In widths of the globals. A bend serves as well if its centre is no further off.
 _FAR_OFF = 1.5
-_DRAWS_FOR_A_VARIANCE, _CHECKING_EFFORT = 48, 3e7
+_DRAWS_FOR_A_VARIANCE, _NUM_TRIALS, _CHECKING_EFFORT = 48, 32, 3e7
 # A probe may be off by a nat, and by this share of its terms. So many that are not are handed on.
 _RELATIVE_SLACK, _MOST_FAULTS = 0.01, 8
 # A Gaussian is too thin for an exponential tail, whose rare weights would then go unseen. So about
@@ -106,6 +108,7 @@ class Laplace(Conditional):
         self._newton = Newton(self.slopes, arrangement, self._units, rounding)
         self._precedents, self._best_fit = Precedents(min(self._batch, 256)), list[Rows]()
         self._bends: Bends | None = None
+        self._trend: Trend | None = None
         self.num_steps, self._share_widened = 0, 0.0
 
     @property
@@ -123,6 +126,9 @@ class Laplace(Conditional):
             if self._best_fit
             else (spread(self.start), None)
         )
+        if self._trend:
+            near = self._trend.serves(globals_)
+            modes[near] = self._trend.at(globals_[near])
         return self._newton.solve(globals_, modes, products, _FOR_DRAWS)
 
     def fit_quickly(self, globals_: Rows) -> Fit:
@@ -222,6 +228,19 @@ class Laplace(Conditional):
         if np.any(sound & (self.model.values(positions) - tops > 1 + 1e-4 * abs(tops))):
             raise Unsuitable("The latents have a second mode.")
 
+    def _follow_modes(self, centre: Rows, offsets: Rows, rng: np.random.Generator) -> None:
+        """Start later fits on the trend of the modes, if that loses none and saves evaluations."""
+        batches = functools.partial(self._in_batches, priced=False)
+        modes = lambda rows: np.vstack([x.modes for x in batches(self.fit_quickly, rows)])
+        trials = centre + 1.5 * _typical(rng, _NUM_TRIALS, len(centre)) @ offsets.T
+
+        def loss(trend: Trend | None) -> tuple[int, int]:
+            self._trend, spent = trend, self.model.spent
+            lost = sum(np.sum(~x.converged) for x in batches(self.fit, trials))
+            return lost, self.model.spent - spent
+
+        self._trend = min(None, Trend.of(modes, centre, offsets), key=loss)
+
     def _bend(self, centre: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
         """Fit the bends, and return the centre of the globals that their weights show.
 
@@ -254,8 +273,10 @@ class Laplace(Conditional):
             return globals_
         typical = lambda: _typical(rng, _DRAWS_FOR_A_VARIANCE, len(globals_)) @ offsets.T + globals_
         variance = lambda: self.variance(typical(), rng)
+        self._follow_modes(globals_, offsets, rng)
         if (plain := variance()) > _SMALL_VARIANCE:
-            globals_ = self._bend(globals_, offsets, rng)
+            if np.any((centre := self._bend(globals_, offsets, rng)) != globals_):
+                self._follow_modes(globals_ := centre, offsets, rng)
             # The variances are noisy, and neither shows the long tails that a bend mends.
             if (best := variance()) > 2 * plain:
                 self._bends, best = None, plain

@@ -12,6 +12,7 @@ import numpy as np
 from jaxnc.core.types import Rows
 from jaxnc.latents.arrangement import Arrangement
 from jaxnc.latents.factor import Factor
+from jaxnc.numerics.arrays import finite
 
 # Hessians for one row, and retreats within one step, each of which quarters it.
 _MOST_HESSIANS, _MOST_RETREATS = 40, 8
@@ -78,14 +79,16 @@ class Newton:
         self, globals_: Rows, state: list[Rows], rows: Rows, steps: Rows, stale: Rows
     ) -> Rows:
         """Move these rows of the modes, values and slopes uphill. Returns which of them moved."""
-        modes, values, _ = state
+        modes, values, slopes = state
         moved, trying = np.zeros(len(rows), bool), np.ones(len(rows), bool)
         for retreat in range(_MOST_RETREATS):
             if not len(at := rows[trying]):
                 break
             tried = modes[at] + steps[trying] / 4**retreat
             found = tried, *self.slopes(globals_[at], tried)
-            rose = found[1] >= values[at] - self.rounding * abs(values[at])
+            # From a steep wall, an old Hessian's step can land a little higher, but far beyond.
+            least = _STALLED * stale[at] * np.sum(slopes[at] * steps[trying], axis=1)
+            rose = found[1] >= values[at] + finite(least) - self.rounding * abs(values[at])
             for old, new in zip(state, found, strict=True):
                 old[at[rose]] = new[rose]
             # A step that fails says that an old Hessian is too old.

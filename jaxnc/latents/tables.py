@@ -14,6 +14,7 @@ from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import Rows
 from jaxnc.latents.conditional import LARGEST_VARIANCE, Conditional, Unsuitable
 from jaxnc.latents.piecewise import Table
+from jaxnc.latents.trend import Trend
 from jaxnc.numerics.arrays import finite
 
 # The first knots reach this far each way, in units of max(1, |latent|/4).
@@ -25,8 +26,8 @@ _SMALL_MISFIT, _STALLED, _MOST_ROUNDS = 0.05, (0.7, 2.0), 12
 _KNOTS_FOR_1000_LATENTS, _FEWEST_KNOTS = 36, 28
 # Single moves that look for what slopes cannot show, and the log weight and share that tell of it.
 _NUM_MOVES, _LARGEST_EXCESS, _LEAST_LOG_SHARE = 64, 3.0, -5.0
-# In widths of the globals: where a trend is measured, where it is tried, and how far it serves.
-_TREND_STEP, _TREND_TRIAL, _TREND_REACH = 2.0, 1.5, 4.0
+# In widths of the globals: where interpolated tables are tried.
+_TRIAL = 1.5
 
 
 class _Fit(NamedTuple):
@@ -35,23 +36,15 @@ class _Fit(NamedTuple):
     partners: Rows
 
 
-class _Trend(NamedTuple):
-    """Tables that cost no evaluation: a `central` one, whose heights follow parabolas."""
+class _Interpolation(NamedTuple):
+    """Tables that cost no evaluation: a `central` one, whose heights follow a `trend`."""
 
     central: _Fit
-    whitening: Rows
-    terms: Rows
-
-    def _places(self, globals_: Rows) -> Rows:
-        return (globals_ - self.central.globals_) @ self.whitening.T
-
-    def serves(self, globals_: Rows) -> Rows:
-        return abs(self._places(globals_)).max(axis=1) < _TREND_REACH
+    trend: Trend
 
     def at(self, globals_: Rows) -> tuple[Table, Rows]:
-        places = finite(self._places(globals_)).clip(-_TREND_REACH, _TREND_REACH) / _TREND_STEP
-        table, each = self.central.table, lambda x: np.repeat(x, len(places), axis=1)
-        heights = table.heights + np.hstack([places, places**2]) @ self.terms
+        table, each = self.central.table, lambda x: np.repeat(x, len(globals_), axis=1)
+        heights = self.trend.at(globals_)
         moved = Table.normalised(each(table.knots), heights, each(table.bends), each(table.reaches))
         return moved, each(self.central.partners)
 
@@ -72,7 +65,7 @@ class Tables(Conditional):
         line = np.linspace(-_FIRST_REACH, _FIRST_REACH, knots)[:, None]
         self._knots = centres + line * np.maximum(1, abs(centres) / 4)
         self._partners = 0 * line + others
-        self._trend: _Trend | None = None
+        self._between: _Interpolation | None = None
 
     @property
     def costs(self) -> tuple[float, float]:
@@ -108,9 +101,9 @@ class Tables(Conditional):
         return self._tabulate(globals_, *first)
 
     def _first_try(self, globals_: Rows) -> tuple[Table, Rows]:
-        if self._trend is None or (far := ~self._trend.serves(globals_)).all():
+        if self._between is None or (far := ~self._between.trend.serves(globals_)).all():
             return self._on_first_knots(globals_)
-        table, modes = self._trend.at(globals_)
+        table, modes = self._between.at(globals_)
         if far.any():
             fresh, modes[:, far] = self._on_first_knots(globals_[far])
             table.set_rows(far, fresh)
@@ -171,16 +164,16 @@ class Tables(Conditional):
         if np.any((excess > _LARGEST_EXCESS) & (log_shares > _LEAST_LOG_SHARE)):
             raise Unsuitable("Some latents have mass that no table shows.")
 
-    def _find_trend(self, centre: Rows, offsets: Rows, rng: np.random.Generator) -> _Trend | None:
-        """The trend about this centre, if it is nearly as good as fresh tables."""
-        central = _Fit(centre, *self._on_first_knots(centre[None]))
-        heights = lambda step: self._on_first_knots(centre + step[None])[0].heights
-        up, down = (np.hstack([heights(x * _TREND_STEP * y) for y in offsets.T]) for x in (1, -1))
-        terms = np.hstack([(up - down) / 2, (up + down) / 2 - central.table.heights])
-        trend = _Trend(central, np.linalg.inv(offsets), terms)
-        trials = centre + _TREND_TRIAL * rng.standard_normal((8, 1, len(centre))) @ offsets.T
-        distances = [self._on_first_knots(x)[0].distance(trend.at(x)[0]) for x in trials]
-        return trend if np.mean(distances) < _SMALL_MISFIT else None
+    def _interpolation(
+        self, centre: Rows, offsets: Rows, rng: np.random.Generator
+    ) -> _Interpolation | None:
+        """That about this centre, if it is nearly as good as fresh tables."""
+        heights = lambda rows: np.hstack([self._on_first_knots(x[None])[0].heights for x in rows])
+        trend = Trend.of(heights, centre, offsets)
+        between = _Interpolation(_Fit(centre, *self._on_first_knots(centre[None])), trend)
+        trials = centre + _TRIAL * rng.standard_normal((8, 1, len(centre))) @ offsets.T
+        distances = [self._on_first_knots(x)[0].distance(between.at(x)[0]) for x in trials]
+        return between if np.mean(distances) < _SMALL_MISFIT else None
 
     def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
         for _ in range(2):
@@ -192,5 +185,5 @@ class Tables(Conditional):
         self.begin_from(self.fit(globals_[None]), 0)
         if self.variance(np.tile(globals_, (16, 1)), rng) > LARGEST_VARIANCE:
             raise Unsuitable("The latents are too irregular for their tables.")
-        self._trend = self._find_trend(globals_, offsets, rng)
+        self._between = self._interpolation(globals_, offsets, rng)
         return globals_

@@ -8,7 +8,7 @@ import jaxnc
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.latents.arrangement import arrange
 from jaxnc.latents.bend import Bend
-from jaxnc.latents.laplace import defensive_noise
+from jaxnc.latents.laplace import Laplace, defensive_noise
 from jaxnc.latents.piecewise import Table
 from jaxnc.latents.sparsity import find_pattern
 from jaxnc.latents.split import conditionals
@@ -137,3 +137,28 @@ def test_tables_follow_their_trend_only_where_it_holds(width, place, is_free):
         assert (model.spent == spent) == is_free
         weights = np.exp(tables.draw(fit, rng)[0]).mean(axis=0)
     assert weights.std() < 0.5 and abs(weights.mean() - 1) < 4 * stats.sem(weights)
+
+
+@pytest.mark.parametrize("width", [0.03, 1.0])
+def test_the_trend_of_the_modes_saves_steps_and_changes_no_fit(width):
+    """The latents' modes are at sinh of the one global, which no parabola follows far."""
+
+    def log_density(x):
+        offsets = x[1:] - jnp.sinh(x[0])
+        return jnp.sum(offsets - jnp.exp(offsets))
+
+    model, rng = evaluator_of(log_density, 101), np.random.default_rng(0)
+    arrangement = arrange(sparse.eye_array(100, dtype=bool, format="csr"), np.zeros(100, int), 1e3)
+    latents = Laplace(model, np.arange(101) == 0, arrangement, np.zeros(101), exact=False)
+    places = width * np.linspace(-3, 3, 512)[:, None]
+
+    def cost():
+        spent, fit = model.spent, latents.fit(places)
+        assert fit.converged.all() and abs(fit.modes - np.sinh(places)).max() < 0.011
+        return model.spent - spent
+
+    with np.errstate(all="ignore"):
+        latents.heights(np.zeros((1, 1)))
+        before = cost()
+        latents.tune(np.zeros(1), np.array([[width]]), rng)
+        assert cost() <= (2 * len(places) if width < 1 else before) and before > 3 * len(places)
