@@ -118,7 +118,9 @@ class Planner:
         spread = np.geomspace(0.3, 3, _NUM_HINTS)[:, None] * max(np.std(centre), 1)
         near = centre + spread * self.rng.standard_normal(afar.shape)
         afar = np.where(abs(afar - centre) < 30 * (1 + abs(centre)), afar, near[::-1])
-        return np.vstack([centre, 1e-6 * near[0], -centre, self._seeds[-_NUM_HINTS:], near, afar])
+        rows = np.vstack([centre, 0 * centre, -centre, self._seeds[-_NUM_HINTS:], near, afar])
+        # A smooth function that is written with `abs` or `clip` has a false gradient at zero.
+        return np.where(rows == 0, 1e-6 * near[0], rows)
 
     def _integrands(self, folding: Folding | None) -> Iterator[Integrand]:
         """Those worth trying, the most promising first."""

@@ -10,7 +10,7 @@ from scipy import sparse, special, stats
 from support import assert_calibrated, assert_matches, key
 
 import jaxnc
-from benchmarks import hierarchies
+from benchmarks import batches, hierarchies
 from jaxnc import Flag, Target
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.latents.arrangement import arrange
@@ -96,6 +96,15 @@ def loading_problem(centre, spread, keep):
     z = (loading * y + rng.normal(size=(1000, 250)) * np.hypot(1, loading)) / (1 + loading**2)
     target = Target.from_numpyro(loading_model, y, centre)
     return target, special.logsumexp(logs) + np.log(1e-4), {"loading": loading[:, 0], "z": z}
+
+
+def test_a_false_kink_at_zero_does_not_pass_for_a_second_mode_of_the_latents():
+    """NumPyro writes the binomial's log density with `abs`, so its gradient at zero is wrong."""
+    family = batches.mixed(100)
+    counts = np.random.default_rng(0).binomial(8, special.expit(np.linspace(-3, 0.5, 100)))
+    result = jaxnc.evidence(key(0), family.target(counts), method=jaxnc.Auto(target_stderr=0.03))
+    assert_matches(result, family.log_z(counts), 0.04)
+    assert "Gaussian latents" in str(result)
 
 
 def test_complete_draws_get_no_remark():
