@@ -10,6 +10,7 @@ from jaxnc.modes.climbing import climb
 from jaxnc.modes.shapes import Modes
 from jaxnc.modes.surface import Surface, apply
 from jaxnc.numerics.arrays import finite, namespace, where_rows
+from jaxnc.numerics.linalg import invert, log_abs_det
 from jaxnc.runtime.control import repeat_while
 
 # A walker stops where the mass is this many nats below the mode's.
@@ -40,11 +41,10 @@ def follow_ridges(
     Gaussians are rows of log masses beside the mode's, centres and axes; most rows are empty.
     """
     xp, dim = namespace(centre), len(centre)
-    spread, inverse = xp.sqrt((axes**2).sum(axis=1)), xp.linalg.inv(axes)
+    spread, inverse = xp.sqrt((axes**2).sum(axis=1)), invert(axes)
     ways = xp.concat([axes / spread[:, None], -axes / spread[:, None]])
     lines, none = apply(axes, ways), Modes.empty(1, centre)
     height = surface.values(centre[None, None], xp.ones(1, bool))[0, 0]
-    log_volume = lambda matrices: xp.linalg.slogdet(matrices)[1]
 
     def advance(old: _Walk) -> _Walk:
         aims, left = old.positions + old.steps, budget - old.spent
@@ -55,11 +55,11 @@ def follow_ridges(
         # The axes across the crest lack one direction, which the step along it fills.
         along = (points - old.positions) * xp.where(is_first, 0.5, 0.7)
         shapes = team.axes + along[:, :, None] * ways[:, None]
-        log_masses = finite(log_volume(shapes) - log_volume(axes) - drops, -np.inf)
+        log_masses = finite(log_abs_det(shapes) - log_abs_det(axes) - drops, -np.inf)
         active = old.active & (log_masses > -_DEPTH)
         # A straight Gaussian must be wider to hold a stretch of crest that bends.
         turn = points - aims
-        turned = apply(xp.linalg.inv(where_rows(~active, axes, shapes)), turn)
+        turned = apply(invert(where_rows(~active, axes, shapes)), turn)
         length = xp.sqrt((turned**2).sum(axis=1))
         shapes += (turn / (4 * length + 1e-9)[:, None])[:, :, None] * turned[:, None]
         squares = (apply(inverse, points - centre) ** 2).sum(axis=1)

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxnc.core.types import Position, Positions
 from jaxnc.modes.surface import Surface, apply
 from jaxnc.numerics.arrays import finite, namespace, where_rows
+from jaxnc.numerics.linalg import eigh, invert, log_abs_det
 from jaxnc.runtime.control import repeat_while
 
 # Differences span this many widths.
@@ -69,7 +70,7 @@ class Modes(NamedTuple):
 
 def log_volume(axes: Float[Array, "*modes dim dim"]) -> Float[Array, "*modes"]:
     """The log mass of a Gaussian with these axes and a height of one."""
-    return namespace(axes).linalg.slogdet(axes)[1] + axes.shape[-1] / 2 * float(np.log(2 * np.pi))
+    return log_abs_det(axes) + axes.shape[-1] / 2 * float(np.log(2 * np.pi))
 
 
 def cost_of_a_shaping(surface: Surface, dim: int) -> int:
@@ -117,7 +118,7 @@ def measure_shape(surface: Surface, centre: Position, axes: Array, most: ArrayLi
 
     def again(old: Shape) -> Shape:
         height, slope, hessian = _curvature(surface, old.centre, old.axes)
-        bends, turn = xp.linalg.eigh(hessian)
+        bends, turn = eigh(hessian)
         # Where the surface bends upwards, its mass reaches further than was thought.
         widths = xp.clip(xp.maximum(bends, 1e-6) ** -0.5, 1e-3, xp.where(bends > 0, 5.0, 1.3))
         axes, slope = apply((turn * widths).T, old.axes), apply((turn * widths).T, slope)
@@ -174,7 +175,7 @@ def add_modes(
         row = (rows == old.modes.num_found) & is_new
         # NumPy would raise for axes that have collapsed.
         usable = xp.where(log_mass > -np.inf, axes, xp.eye(dim, dtype=axes.dtype))
-        new = centre, axes, xp.linalg.inv(usable), log_mass
+        new = centre, axes, invert(usable), log_mass
         modes = Modes._make((*map(where_rows, [row] * 4, new, old.modes), *old.modes[4:]))
         offsets = apply(new[2], tops - top)
         left = old.left & matter(modes) & ((offsets**2).sum(axis=1) > 1)

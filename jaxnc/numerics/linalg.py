@@ -15,6 +15,9 @@ HIGHEST = jax.lax.Precision.HIGHEST
 # Up to these sizes a plain loop is quicker on a CPU than calling LAPACK for each matrix.
 _MAX_SUBSTITUTION_DIM = 48
 _MAX_ELIMINATION_DIM = 8
+_BATCHES_WAIT = jax.__version_info__ < (0, 12)
+# The matrices of a batch, times the cube of their size. `eigh`, the dearest, is shared out soonest.
+_UNSHARED_WORK = 10_000
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -26,30 +29,59 @@ def _several_cpu_devices() -> bool:
     return jax.default_backend() == "cpu" and jax.local_device_count() > 1
 
 
-def _unbatched(routine: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
-    """A LAPACK routine that takes a batch one matrix at a time if there are several CPU devices.
+def _in_small_batches(routine: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
+    """A LAPACK routine whose batches are too small to be shared out to a CPU's threads.
 
-    On JAX 0.10 a batch is shared out to the threads that the devices themselves occupy, and hangs.
+    On JAX 0.10 the caller's thread waits for the others. If each of them runs a device, or another
+    such routine, they all wait for ever.
     """
-    if not _several_cpu_devices():
+    if jax.default_backend() != "cpu" or not (_BATCHES_WAIT or _several_cpu_devices()):
         return routine
-    single = jax.custom_batching.sequential_vmap(routine)
 
-    def batched(matrix: Array) -> PyTree:
-        return single(matrix) if matrix.ndim == 2 else jax.vmap(batched)(matrix)
+    @jax.custom_batching.custom_vmap
+    def on_stack(matrices: Array) -> PyTree:
+        size = _UNSHARED_WORK // max(matrices.shape[1:]) ** 3
+        if len(matrices) <= max(size, 1):
+            return jax.vmap(routine)(matrices)
+        return jax.lax.map(routine, matrices, batch_size=size or None)
 
-    return functools.partial(by_platform, batched, routine)
+    def on_any(matrices: Array) -> PyTree:
+        found = on_stack(matrices.reshape(-1, *matrices.shape[-2:]))
+        return jax.tree.map(lambda x: x.reshape(*matrices.shape[:-2], *x.shape[1:]), found)
+
+    @on_stack.def_vmap
+    def _(count: int, batched: list[bool], matrices: Array) -> tuple[PyTree, PyTree]:
+        return (found := on_any(matrices)), jax.tree.map(lambda _: True, found)
+
+    # A batching rule of one's own has no reverse derivative.
+    guarded = jax.custom_jvp(on_any)
+    guarded.defjvp(functools.partial(jax.jvp, routine))
+    return functools.partial(by_platform, guarded, routine)
 
 
-def eigh(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+def _in_either(routine: Callable[[Either], PyTree], matrices: Either) -> PyTree:
+    return (routine if namespace(matrices) is np else _in_small_batches(routine))(matrices)
+
+
+def eigh(matrix: Either) -> tuple[Either, Either]:
     """The eigenvalues, rising, and the eigenvectors of a symmetric matrix."""
-    return _unbatched(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(matrix)
+    return _in_either(lambda x: tuple(namespace(x).linalg.eigh(x)), matrix)
+
+
+def invert(matrices: Either) -> Either:
+    """The inverse of each, in NumPy or in JAX."""
+    return _in_either(namespace(matrices).linalg.inv, matrices)
+
+
+def log_abs_det(matrices: Either) -> Either:
+    """log|det| of each, in NumPy or in JAX."""
+    return _in_either(lambda x: namespace(x).linalg.slogdet(x)[1], matrices)
 
 
 def solve(matrix: Float[Array, "d d"], vector: Float[Array, "d *k"]) -> Float[Array, "d *k"]:
     """The solution of a linear system."""
     routine = lambda joined: jnp.linalg.solve(joined[:, : len(matrix)], joined[:, len(matrix) :])
-    return _unbatched(routine)(jnp.column_stack([matrix, vector])).reshape(vector.shape)
+    return _in_small_batches(routine)(jnp.column_stack([matrix, vector])).reshape(vector.shape)
 
 
 def solve_each(matrices: Either, vectors: Either) -> Either:
@@ -62,14 +94,14 @@ def solve_each(matrices: Either, vectors: Either) -> Either:
 def solve_with_log_det(
     matrix: Float[Array, "d d"], vector: Float[Array, " d"]
 ) -> tuple[Array, Array]:
-    """The solution and log|det|, from one factorisation. Two batches at once can hang a CPU."""
+    """The solution and log|det|, from one factorisation."""
 
     def routine(joined: Array) -> tuple[Array, Array]:
         factors = jax.scipy.linalg.lu_factor(joined[:, :-1])
         log_det = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0]))))
         return jax.scipy.linalg.lu_solve(factors, joined[:, -1]), log_det
 
-    return _unbatched(routine)(jnp.column_stack([matrix, vector]))
+    return _in_small_batches(routine)(jnp.column_stack([matrix, vector]))
 
 
 def invert_lower(lower: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
@@ -78,16 +110,16 @@ def invert_lower(lower: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"
         return jax.vmap(invert_lower)(lower)
     identity = np.eye(len(lower), dtype=lower.dtype)
     # A batching rule is traced later, so it must not close over a traced value.
-    invert = lambda matrix: jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
+    at_once = lambda matrix: jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
     if len(lower) > _MAX_SUBSTITUTION_DIM:
-        return _unbatched(invert)(lower)
+        return _in_small_batches(at_once)(lower)
 
     def substitute(row: Array, rest: Array) -> Array:
         solved, here = rest[row] / lower[row, row], jnp.arange(len(lower))[:, None] == row
         return jnp.where(here, solved, rest - lower[:, row, None] * solved)
 
     by_rows = lambda _: jax.lax.fori_loop(0, len(lower), substitute, jnp.asarray(identity))
-    return by_platform(by_rows, invert, lower)
+    return by_platform(by_rows, at_once, lower)
 
 
 def cholesky(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
@@ -96,7 +128,7 @@ def cholesky(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     if dim == 1:
         return jnp.sqrt(matrix)
     if dim > _MAX_ELIMINATION_DIM or not _several_cpu_devices():
-        return _unbatched(jnp.linalg.cholesky)(matrix)
+        return _in_small_batches(jnp.linalg.cholesky)(matrix)
     index = jnp.arange(dim)
 
     def eliminate(j: Array, rest: Array) -> Array:
