@@ -15,20 +15,33 @@ from benchmarks.scoreboard.quadrature import integrate, integrate_evenly
 MAKERS = list(dict.fromkeys(make for family in FAMILIES.values() for make in family))
 
 
-def brute_force(model, count):
+def brute_force(model, count, largest_stderr):
+    """Batches of `count` draws, doubled in number until the average is precise enough."""
+
     def log_likelihood(key):
         sites = handlers.trace(handlers.seed(model, key)).get_trace().values()
         seen = [x for x in sites if x["type"] == "sample" and x["is_observed"]]
         return sum(x["fn"].log_prob(x["value"]).sum() for x in seen)
 
-    keys = jax.random.split(jax.random.key(0), count)
-    values = np.asarray(jax.jit(lambda x: jax.lax.map(log_likelihood, x, batch_size=10_000))(keys))
-    weights = np.exp(values - values.max())
-    return values.max() + np.log(weights.mean()), weights.std() / weights.mean() / np.sqrt(count)
+    @jax.jit
+    def batch(seed):
+        keys = jax.random.split(jax.random.key(seed), count)
+        return jax.lax.map(log_likelihood, keys, batch_size=10_000)
+
+    sums = []
+    for batches in 2 ** np.arange(9):
+        for seed in range(len(sums), batches):
+            values = np.asarray(batch(seed))
+            sums.append([special.logsumexp(values), special.logsumexp(2 * values)])
+        total, squares = special.logsumexp(sums, axis=0)
+        stderr = np.sqrt(np.exp(squares - 2 * total) - 1 / (batches * count))
+        if stderr < largest_stderr:
+            break
+    return total - np.log(batches * count), stderr
 
 
 def check(part, count, largest_stderr):
-    value, stderr = brute_force(part.model, count)
+    value, stderr = brute_force(part.model, count, largest_stderr)
     assert stderr < largest_stderr, part.description
     assert abs(value - part.log_z()) < 4.5 * stderr + 2e-4, part.description
 
