@@ -40,6 +40,25 @@ class Outcome(NamedTuple):
     exhausted: bool
 
 
+class _Trial(NamedTuple):
+    """How an atlas did in a pilot run.
+
+    Attributes:
+        score: How uneven the weights were: the lower, the better.
+        level: Their median, as a log. It still shows progress where a few weights carry all, and
+            the score is as bad as a pilot of that size can show.
+        gap: How far that lies below the log of their mean.
+    """
+
+    score: float = np.inf
+    level: float = -np.inf
+    gap: float = 0.0
+
+    def gains_on(self, best: "_Trial") -> bool:
+        """Whether a tenth of the score or of the gap is gone. A rise of under 1 counts for none."""
+        return self.score < 0.9 * best.score or self.level > best.level + max(1, 0.1 * self.gap)
+
+
 class Loop:
     """The work on one integrand.
 
@@ -115,19 +134,21 @@ class Loop:
         fewest = max(200 + 60 * f.dim, min(fair, 50 * _PILOT_EFFORT / f.price[1]))
         return max(f.affordable(_PILOT_EFFORT, int(min(fewest, 2500)), 4000, 0.3), 16)
 
-    def _pilot(self, count: int) -> float:
-        """Try the atlas out, and set the misfit. Returns a score: the lower, the better."""
+    def _pilot(self, count: int) -> _Trial:
+        """Try the atlas out, and set the misfit."""
         pilot = self.mover.at(self.atlas, self.atlas.sample(self._rng, count))
         self.record.append(estimate := Estimate.of(pilot.log_weights))
         self.draft.log_z, self._misfit = estimate.log_z, estimate.misfit
         if not estimate.ess:
-            return np.inf
+            return _Trial()
         self._pools.append(pilot.pool())
         self._unpatched.append(pilot)
         logs = self._walk(pilot, estimate)
         # The variance of the weights is their mean under the posterior, which walkers follow.
         self._misfit += np.mean((logs > HEAVY) * np.exp(np.minimum(logs, np.log(count))))
-        return np.log1p(self._misfit) + np.log1p(np.mean(np.clip(logs, 0, 1e3)))
+        score = np.log1p(self._misfit) + np.log1p(np.mean(np.clip(logs, 0, 1e3)))
+        level = float(np.median(finite(pilot.log_weights, -np.inf)))
+        return _Trial(score, level, estimate.log_z - level if level > -np.inf else 0.0)
 
     def _patch(self, count: int) -> None:
         """Give charts of their own to the latest points whose weights are still heavy."""
@@ -140,11 +161,12 @@ class Loop:
 
     def _fit(self, fewest_fits: int = 0) -> None:
         """Pilot runs and fits, until the atlas is good enough or has stopped improving."""
-        f, best, stalls = self.integrand, np.inf, 0
+        f, best, stalls = self.integrand, _Trial(), 0
         with f.model.within(0.6):
             for index in range(_MOST_FITS):
-                score = self._pilot(count := self._pilot_size(index == 0))
-                stalls, best = 0 if score < 0.9 * best else stalls + 1, min(best, score)
+                trial = self._pilot(count := self._pilot_size(index == 0))
+                stalls = 0 if trial.gains_on(best) else stalls + 1
+                best = _Trial(min(best.score, trial.score), max(best.level, trial.level))
                 another_round = 2 * count + _FIT_EFFORT / f.price[1]
                 needed = draws_needed(self.mover, self.atlas, self._misfit, self._order)
                 mendable = (self._misfit - f.noise) / (1 + f.noise)
