@@ -135,7 +135,8 @@ def count_series(size: int) -> Fit:
     fits = stats.poisson.pmf(y[:, None], np.exp(grid))
 
     def joint(x: np.ndarray) -> float:
-        kernel = stats.norm.pdf(grid[:, None], 0.9 * grid, np.exp(x[0])) * (grid[1] - grid[0])
+        # Normalised on the grid, or steps finer than its spacing would create mass.
+        kernel = special.softmax(stats.norm.logpdf(grid[:, None], 0.9 * grid, np.exp(x[0])), axis=0)
         belief, total = 1.0 * (np.abs(grid) < 1e-9), _log_half_normal(x)
         for fit in fits:
             belief = kernel @ belief * fit
