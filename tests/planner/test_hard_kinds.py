@@ -118,6 +118,15 @@ def test_black_boxes_with_ridges_and_necks(make):
     assert_matches(result, simulator.log_z, 0.1)
 
 
+@pytest.mark.slow
+def test_fitting_goes_on_while_only_the_typical_weight_shows_progress():
+    """For several rounds, a few weights carry each pilot of this funnel."""
+    simulator, method = simulators.funnel(), Auto(max_evaluations=50_000)
+    for seed in range(20):
+        result = jaxnc.evidence(key(seed), simulator.target(), method=method)
+        assert_matches(result, simulator.log_z, 0.1)
+
+
 @pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
 def test_a_budget_too_small_to_learn_the_shape_is_flagged():
     target, method = simulators.rotated_skew().target(), Auto(max_evaluations=5000)
