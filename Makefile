@@ -8,7 +8,7 @@ NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12 \
 	$$(ls -rd "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
 	$$p -c 'import venv' 2>/dev/null && { echo $$p; break; }; done)
 
-.PHONY: demo check test test-faults test-slow test-slow-default test-examples test-newest test-pymc test-samplers test-stan test-stan-page test-wheel lint docs benchmark scoreboard
+.PHONY: accelerator demo check test test-bare test-float32 test-faults test-slow test-slow-default test-examples test-newest test-pymc test-samplers test-stan test-stan-page test-wheel lint docs benchmark scoreboard
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -23,6 +23,12 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 
 demo: $(VENV)/.base
 	$(BIN)/jaxnc demo
+
+# For instance: make accelerator ARGS="design WarpU". It installs nothing if $(PYTHON) has what it needs.
+accelerator:
+	@python=$(PYTHON); \
+	$$python -c 'import jaxnc' 2>/dev/null || { $(MAKE) $(VENV)/.base && python=$(BIN)/python; }; \
+	$$python -m jaxnc benchmark --output results/accelerator.csv $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest $(PYTEST_FLAGS) --dist loadfile

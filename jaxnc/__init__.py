@@ -1,7 +1,5 @@
 """Normalising constants in JAX: Bayesian evidence, Bayes factors and likelihood ratios."""
 
-import importlib.metadata as _metadata
-
 from jaxnc import (
     bridge,
     mcmc,
@@ -51,8 +49,7 @@ from jaxnc.verbs.model_space import model_space
 from jaxnc.verbs.replicate import replicate
 from jaxnc.verbs.sample import sample
 from jaxnc.verbs.sensitivity import sensitivity
-
-__version__ = _metadata.version("jaxnc")
+from jaxnc.version import __version__ as __version__
 
 __all__ = [
     "AdaptiveImportance",

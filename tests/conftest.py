@@ -9,11 +9,11 @@ if not os.environ.get("JAXNC_TEST_OPTIMISED"):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
 os.environ["MPLBACKEND"] = "agg"
-if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
+
+from jaxnc.runtime import devices, executables  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many short-lived objects, and the collector would keep walking all the others.
@@ -25,3 +25,17 @@ gc.set_threshold(50_000)
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """What was compiled for one kind of device must not serve the other."""
+
+    def forget():
+        jax.clear_caches()
+        executables._kept.clear()
+
+    forget()
+    monkeypatch.setenv(devices.PRETEND_ACCELERATOR, "1")
+    yield
+    forget()

@@ -26,7 +26,7 @@ FAMILIES = (
     "latents",
 )
 LAYERS = (
-    ("numerics", "runtime"),
+    ("numerics", "runtime", "version"),
     ("core",),
     ("targets", "stan", "draws", "readers", "proposals", "mcmc", "modes"),
     ("audit",),
@@ -34,7 +34,7 @@ LAYERS = (
     ("planner",),
     ("plans", "regions"),
     ("verbs", "auto", "problems", "spaces"),
-    ("cli", "studies", "plots"),
+    ("cli", "benchmark", "studies", "plots"),
 )
 FLOORS = {folder: floor for floor, folders in enumerate(LAYERS) for folder in folders}
 # A released name that now lives in another family.

@@ -1,100 +1,97 @@
-"""`jaxnc benchmark`: whether this machine's devices give the right answers, and how quickly."""
+"""`jaxnc benchmark`: the table on the screen, and in a file."""
 
-import functools
-import time
-from collections.abc import Callable
-from typing import NamedTuple
+import csv
+import os
+from pathlib import Path
 
 import jax
-import numpy as np
-from jaxtyping import PRNGKeyArray
+import numpyro
 
-from jaxnc import problems
-from jaxnc.auto import Auto
-from jaxnc.bridge import WarpIII, WarpU
-from jaxnc.core.methods import EvidenceMethod
-from jaxnc.core.results import Evidence
-from jaxnc.importance import AdaptiveImportance, AnnealedImportance
-from jaxnc.multicanonical import Multicanonical
-from jaxnc.saris import Saris
+from jaxnc.benchmark.measuring import Measurement, Request, RowFailed
+from jaxnc.benchmark.rows import ROWS
+from jaxnc.benchmark.schedule import Line, Outcome, Schedule
+from jaxnc.benchmark.scoring import FEWEST_REPLICATES
+from jaxnc.runtime.settings import usable_cores
 from jaxnc.studies import StudyError
-from jaxnc.tempering import SteppingStone
-from jaxnc.verbs.evidence import evidence
-from jaxnc.verbs.replicate import Batches
 
-_NUM_DRAWS = 4000
-# An honest error bar is exceeded this many times over in far fewer than one run of 100,000.
-_WRONG_BEYOND = 5.0
-# Honest error bars give 1, and chance takes it above 2 in one of 10,000 sets of eight replicates.
-_LARGEST_ERROR_RATIO, _FEWEST_REPLICATES = 2.0, 8
-_MOST_FLAGGED = 0.5
-# An accelerator is idle on a batch that keeps a CPU busy.
-_MORE_ON_AN_ACCELERATOR = 16
-_ROW = "{:20}{:15}{:>11}{:>10}{:>14}{:>9}{:>15}{:>9}  {}"
+FORMAT_VERSION = 1
+_COLUMNS = (
+    "row", "work", "replicates", "first s", "per s", "CPU per s", "RMSE", "error/stderr",
+    "flagged", "answers",
+)  # fmt: skip
+_LAYOUT = "{:19}{:36}{:>10}{:>9}{:>11}{:>11}{:>8}{:>14}{:>9}  {}"
 
 
-class _Case(NamedTuple):
-    method: EvidenceMethod
-    problem: Callable[[], problems.Problem]
-    replicates: int
+def _verdict(outcome: Outcome) -> str:
+    if isinstance(outcome, RowFailed):
+        return f"FAILED: {outcome}"
+    return "right" if outcome.score.passed else "WRONG"
 
 
-_CASES = (
-    _Case(WarpIII(), problems.eight_schools, 256),
-    _Case(WarpU(20), problems.twenty_modes, 32),
-    _Case(Saris(), problems.eight_schools, 128),
-    _Case(Auto(), problems.funnel, 32),
-    _Case(AdaptiveImportance(), problems.beta_binomial, 32),
-    _Case(AnnealedImportance(), problems.eight_schools, 16),
-    _Case(SteppingStone(), problems.beta_binomial, 8),
-    _Case(Multicanonical(), problems.beta_binomial, 8),
-)
+def _rate(outcome: Outcome) -> str:
+    return f"{outcome.rate:.1f}" if isinstance(outcome, Measurement) else ""
 
 
-def judge(results: Evidence, exact: float) -> tuple[float, float, float, bool]:
-    """The RMSE, the same in units of `stderr`, the share flagged, and whether all is well."""
-    errors, ok = np.asarray(results.log_z, float) - exact, np.asarray(results.ok)
-    scores = np.abs(errors[ok] / np.asarray(results.stderr)[ok])
-    ratio, flagged = np.sqrt(np.mean(scores**2)) if ok.any() else np.nan, 1 - ok.mean()
-    sound = ratio < _LARGEST_ERROR_RATIO and scores.max() < _WRONG_BEYOND
-    return np.sqrt(np.mean(errors**2)), ratio, flagged, bool(sound and flagged <= _MOST_FLAGGED)
+def _cells(line: Line) -> dict[str, str]:
+    cells = dict.fromkeys(_COLUMNS, "") | {
+        "row": line.name,
+        "work": ROWS[line.name].work,
+        "per s": _rate(line.own),
+        "CPU per s": _rate(line.on_cpu or line.own),
+        "answers": _verdict(line.own),
+    }
+    if line.on_cpu and _verdict(line.on_cpu) != "right":
+        cells["answers"] += f"; on the CPU {_verdict(line.on_cpu)}"
+    if isinstance(line.own, RowFailed):
+        return cells
+    return cells | {
+        "replicates": str(line.own.replicates),
+        "first s": f"{line.own.first_seconds:.1f}",
+        "RMSE": f"{line.own.score.rmse:.4f}",
+        "error/stderr": f"{line.own.score.error_ratio:.2f}",
+        "flagged": f"{line.own.score.flagged:.1%}",
+    }
 
 
-def _estimate(method: EvidenceMethod, problem: problems.Problem, key: PRNGKeyArray) -> Evidence:
-    draw_key, key = jax.random.split(key)
-    sample = None if method.draws == "unused" else problem.sample
-    return evidence(key, problem.target, sample and sample(draw_key, _NUM_DRAWS), method=method)
-
-
-def _measure(case: _Case, count: int) -> bool:
-    problem, began = case.problem(), time.perf_counter()
-    run = functools.partial(_estimate, case.method, problem)
-    batches, ready = Batches(jax.random.key(0), run, count, None), time.perf_counter()
-    parts = [batches.run(start, count) for start in range(0, count, batches.size)]
-    rate = count / (time.perf_counter() - ready)
-    results = jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
-    rmse, ratio, flagged, passed = judge(results, problem.log_z)
-    names = type(case.method).__name__, case.problem.__name__
-    figures = f"{ready - began:.1f}", f"{rate:.1f}", f"{rmse:.4f}", f"{ratio:.2f}", f"{flagged:.0%}"
-    print(_ROW.format(*names, count, *figures, "right" if passed else "WRONG"), flush=True)
-    return passed
-
-
-def benchmark(methods: list[str], replicates: int | None, float64: bool) -> int:
-    """Print a row for each method, and return 1 if any gave wrong answers."""
-    named = {type(case.method).__name__: case for case in _CASES}
-    if unknown := [name for name in methods if name not in named]:
-        raise StudyError(f"There is no benchmark of {unknown[0]}. Choose from {', '.join(named)}.")
-    if replicates is not None and replicates < _FEWEST_REPLICATES:
+def _check(names: list[str], replicates: int | None) -> None:
+    for name in names:
+        if name not in ROWS:
+            raise StudyError(f"There is no row called {name}. Choose from {', '.join(ROWS)}.")
+    if replicates is not None and replicates < FEWEST_REPLICATES:
         raise StudyError(
-            f"--replicates is {replicates}, but a check takes {_FEWEST_REPLICATES} or more."
+            f"--replicates is {replicates}, but a check takes {FEWEST_REPLICATES} or more."
         )
-    scale = 1 if jax.default_backend() == "cpu" else _MORE_ON_AN_ACCELERATOR
-    kind, precision = jax.devices()[0].device_kind, "float64" if float64 else "float32"
-    print(f"{jax.device_count()} × {kind}, {precision}, JAX {jax.__version__}\n")
-    header = "method,problem,replicates,compile s,replicates/s,RMSE,error/stderr,flagged,answers"
-    print(_ROW.format(*header.split(",")), flush=True)
-    with jax.enable_x64(float64):
-        cases = [named[name] for name in methods or named]
-        passed = [_measure(case, replicates or scale * case.replicates) for case in cases]
-    return 0 if all(passed) else 1
+
+
+def benchmark(names: list[str], replicates: int | None, float64: bool, output: Path | None) -> int:
+    """Print the rows, and return 1 if any failed or gave wrong answers."""
+    _check(names, replicates)
+    try:
+        schedule = Schedule(Request(replicates, float64))
+    except RowFailed as failure:
+        raise StudyError(f"JAX could not start its default device: {failure}") from None
+    setting = {
+        "device": schedule.machine.description,
+        "cores": str(usable_cores()),
+        "precision": "float64" if float64 else "float32",
+        "JAX": jax.__version__,
+        "NumPyro": numpyro.__version__,
+    }
+    if output is not None:
+        output.parent.mkdir(parents=True, exist_ok=True)
+    print(", ".join(f"{name} {value}" for name, value in setting.items()), end="\n\n")
+    print(_LAYOUT.format(*_COLUMNS), flush=True)
+    lines = {}
+    # Each row is saved as it comes, so that a run which is cut short keeps what it found.
+    with open(output or os.devnull, "w", buffering=1, encoding="utf-8", newline="") as file:
+        table = csv.writer(file)
+        table.writerow([*_COLUMNS, *setting, "format_version"])
+        for line in schedule.run(list(dict.fromkeys(names or ROWS))):
+            lines[line.name] = line
+            cells = _cells(line).values()
+            print(_LAYOUT.format(*cells), flush=True)
+            table.writerow([*cells, *setting.values(), FORMAT_VERSION])
+    design, by_nuts = (lines[x].own if x in lines else None for x in ("design", "design-nuts"))
+    if isinstance(design, Measurement) and isinstance(by_nuts, Measurement):
+        print(f"\nThe design study ran at {design.rate / by_nuts.rate:,.0f} times NUTS's rate.")
+    return int(any(_cells(line)["answers"] != "right" for line in lines.values()))

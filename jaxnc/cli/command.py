@@ -1,7 +1,6 @@
 """Arguments, and the JAX settings that suit a command but not an imported library."""
 
 import argparse
-import importlib.metadata
 import os
 import sys
 from collections.abc import Sequence
@@ -13,13 +12,14 @@ from jaxnc.cli.benchmark import benchmark
 from jaxnc.cli.demo import demo
 from jaxnc.runtime.settings import usable_cores
 from jaxnc.studies import StudyError, run_study
+from jaxnc.version import __version__
 
 _INTERRUPTED, _REFUSED = 130, 2
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxnc", description="Normalising constants in JAX.")
-    parser.add_argument("--version", action="version", version=importlib.metadata.version("jaxnc"))
+    parser.add_argument("--version", action="version", version=__version__)
     shared = argparse.ArgumentParser(add_help=False)
     shared.add_argument(
         "--no-cache", action="store_true", help="do not keep compiled programs on disk"
@@ -29,12 +29,13 @@ def _parser() -> argparse.ArgumentParser:
         "demo", parents=[shared], help="estimate four evidences beside their exact values"
     )
     timing = commands.add_parser(
-        "benchmark", help="check each method's answers on this machine's devices, and time it"
+        "benchmark", help="check the answers of this machine's default device, and time them"
     )
     timing.add_argument(
-        "methods", nargs="*", metavar="METHOD", help="such as WarpIII (default: all)"
+        "rows", nargs="*", metavar="ROW", help="such as design or WarpU (default: all)"
     )
-    timing.add_argument("--replicates", type=int, metavar="N", help="in place of each method's own")
+    timing.add_argument("--output", type=Path, metavar="FILE", help="also write the rows as CSV")
+    timing.add_argument("--replicates", type=int, metavar="N", help="in place of each row's own")
     timing.add_argument("--float64", action="store_true", help="in place of float32")
     # Compiling is part of what it measures.
     timing.set_defaults(no_cache=True)
@@ -102,9 +103,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if arguments.command == "demo":
             return demo()
-        _set_up_devices(getattr(arguments, "devices", None))
         if arguments.command == "benchmark":
-            return benchmark(arguments.methods, arguments.replicates, arguments.float64)
+            return benchmark(
+                arguments.rows, arguments.replicates, arguments.float64, arguments.output
+            )
+        _set_up_devices(arguments.devices)
         _join_cluster(arguments)
         run_study(
             arguments.config,

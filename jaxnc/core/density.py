@@ -16,6 +16,7 @@ from jaxnc.numerics.random import user_key
 from jaxnc.runtime import cost
 from jaxnc.runtime.batching import chunk_size_for, map_in_chunks
 from jaxnc.runtime.compiling import AnyFunction, compiled
+from jaxnc.runtime.devices import relative_speed
 
 # A default budget is about this much arithmetic: some tens of seconds on one CPU core.
 _DEFAULT_WORK = 2e10
@@ -84,7 +85,8 @@ class Density(eqx.Module):
 
     def default_budget(self, most: int, overhead: int = 0) -> int:
         """Up to `most` evaluations, fewer for a costly target; `overhead` is the method's work."""
-        affordable = _DEFAULT_WORK / (self.work + overhead)
+        speed = 1 if self.hosted else relative_speed()
+        affordable = speed * _DEFAULT_WORK / (self.work + overhead)
         return int(min(most, max(_LEAST_BUDGET_SHARE * most, affordable)))
 
     def parts(self, position: Position) -> tuple[Scalar, Scalar]:

@@ -18,6 +18,7 @@ from jaxnc.core.model import Layout, Preimage, TracedModel
 from jaxnc.core.types import Rows
 from jaxnc.runtime import cost, host_errors
 from jaxnc.runtime.batching import chunk_size_for
+from jaxnc.runtime.devices import on_accelerator, relative_speed
 from jaxnc.runtime.executables import Batched
 from jaxnc.runtime.programs import Program
 
@@ -89,7 +90,8 @@ class Evaluator:
     raises a run-time error, or which only rounding makes the highest so far.
 
     Args:
-        limit: A ceiling on the evaluations, padding included.
+        limit: A ceiling on the evaluations. Padding counts only where it takes time: not on an
+            accelerator, whose lanes would be idle, nor for code outside JAX, which skips it.
         seconds: A ceiling on the time from now on, compiling apart.
 
     Attributes:
@@ -112,11 +114,15 @@ class Evaluator:
         self._cost = cost.cost_of_trace(code.jaxpr, code.num_constants)
         self._native, self.hosted = model.native, self._cost.hosted and model.native is None
         self._skips_nan = self._cost.hosted
-        self.effort = (model.native or self._cost).work + _OVERHEAD + _OVERHEAD_PER_DIM * self.dim
+        # A model that calls its host is no faster on an accelerator, and sees every point.
+        is_wide = on_accelerator() and not (self._cost.hosted or code.jaxpr.effects)
+        self._work = (model.native or self._cost).work / (relative_speed() if is_wide else 1)
+        self._free_padding = is_wide or self._skips_nan
+        self.effort = self._work + _OVERHEAD + _OVERHEAD_PER_DIM * self.dim
         self._chunk_size = chunk_size_for(max(self._cost.footprint, self.dim), self._cost.stored)
-        widest = _WIDEST_ON_A_CPU if jax.default_backend() == "cpu" else _WIDEST
+        widest = _WIDEST if is_wide else _WIDEST_ON_A_CPU
         self._size = 2 * widest if self._skips_nan else min(self._chunk_size, widest)
-        if limit is not None and not self.hosted:
+        if limit is not None and not (self.hosted or is_wide):
             self._size = max(1, min(self._size, limit // 256))
         self.walled = np.zeros(self.dim, bool)
         self.flat_walls: Rows | None = None
@@ -193,7 +199,11 @@ class Evaluator:
         """The evaluations that remain, at the pace so far."""
         elapsed = self._elapsed + 1e-9
         in_time = (self._seconds - elapsed) * max(self.spent, self._size) / elapsed
-        return max(0.0, min(self._limit - self.spent, in_time) - self._size * (not self.hosted))
+        return max(0.0, min(self._limit - self.spent, in_time) - self._price(0, self._size))
+
+    def _price(self, count: int, size: int) -> int:
+        """The evaluations that so many points take, in a batch of this size."""
+        return min(count, size) if self._free_padding else size
 
     @contextlib.contextmanager
     def within(self, share: float) -> Iterator[None]:
@@ -232,10 +242,11 @@ class Evaluator:
         """Whether the density jumps about between the nearest numbers that can be held."""
         nudges = np.resize(np.column_stack([_NUDGES, -_NUDGES]), self._size)
         batch = point * (1 + np.finfo(self.dtype).eps * nudges[:, None])
-        found, self.spent = (
-            jax.tree.leaves(self._guarded(function, batch))[0],
-            self.spent + self._size,
-        )
+        count = self._price(2 * len(_NUDGES), self._size)
+        if self._skips_nan:
+            batch[count:] = np.nan
+        found = jax.tree.leaves(self._guarded(function, batch))[0][:count]
+        self.spent += count
         bends = found[:-1:2] + found[1::2] - 2 * value
         # Far down a slope, whole nats between neighbours are no surprise. Far up, they are.
         unresolved = value > max(0, 2 * self._highest) and np.any(abs(found - value) > 1)
@@ -247,7 +258,8 @@ class Evaluator:
         while (top := np.fmax.reduce(values, initial=-np.inf)) > self._highest:
             best = np.nanargmax(values)
             suspect = top > self._highest + _SUSPICIOUS_GAIN and abs(rows[best]).max() > _FAR_OUT
-            suspect &= not self.hosted and self.spent + self._size <= self._limit
+            price = self._price(2 * len(_NUDGES), self._size)
+            suspect &= not self.hosted and self.spent + price <= self._limit
             if suspect and self._is_rounding(function, rows[best], top):
                 values[best] = np.nan
             else:
@@ -261,7 +273,7 @@ class Evaluator:
             return self._size
         self._padding += self._size - count
         compiling = np.clip(_COMPILING_AN_OPERATION * self._cost.operations, *_COMPILING)
-        return narrow if self._padding * self._cost.work > compiling else self._size
+        return narrow if self._padding * self._work > compiling else self._size
 
     def _evaluate(self, function: Callable, points: Rows) -> PyTree:
         found, start = list[tuple](), 0
@@ -271,7 +283,7 @@ class Evaluator:
             count = int(np.clip(min(self.left / 8, 1 + self.spent), 1, self._size)) if timed else 0
             size = self._size_for(len(points) - start)
             rows = points[start : start + (count or size)]
-            price = len(rows) if self._skips_nan else size
+            price = self._price(len(rows), size)
             if self.spent + price > self._limit or self._elapsed > self._seconds:
                 raise Exhausted
             # Code outside JAX skips rows of NaN. Any other model may loop for ever on them.

@@ -5,10 +5,10 @@ import math
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
-from scipy.fft import next_fast_len
 
 from jaxnc.core.types import Point, Positions
 from jaxnc.numerics.arrays import namespace, running_maximum
+from jaxnc.numerics.autocorrelation import lagged_products
 from jaxnc.runtime.control import is_traced
 from jaxnc.runtime.programs import Program
 from jaxnc.targets.functions import with_usable_arguments
@@ -136,9 +136,7 @@ def _period(positions: Positions) -> Array:
     series: Float[Array, "2 n"] = positions[:, np.array([0, -1])].T
     xp, total = namespace(series), series.shape[1]
     signs = xp.sign(series - series.mean(axis=1, keepdims=True)).astype(xp.float32)
-    size = next_fast_len(total + total // MIN_CHAIN_LENGTH, real=True)
-    spectrum = xp.fft.rfft(signs - signs.mean(axis=1, keepdims=True), size)
-    sums = xp.fft.irfft(xp.sum(spectrum.real**2 + spectrum.imag**2, axis=0), size)
+    sums = lagged_products(signs - signs.mean(axis=1, keepdims=True))
     correlations = sums[1 : total // MIN_CHAIN_LENGTH + 1] / sums[0]
     # Few slow walkers make every earlier lag alike, and slightly negative.
     earlier = xp.maximum(running_maximum(correlations), -correlations[0] / 2)[:-1]

@@ -6,6 +6,26 @@ from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
 from jaxnc.numerics.arrays import namespace, running_maximum
+from jaxnc.runtime.batching import on_one_thread
+
+# A CPU shares out a batch of Fourier transforms once it holds this many numbers.
+_SHARED_FROM = 2**15
+
+
+def lagged_products(series: Float[Array, "chains draws"]) -> Float[Array, " draws"]:
+    """For each lag, the sum over all chains of the products of entries so far apart."""
+    xp = namespace(series)
+    length = series.shape[1]
+    size = next_fast_len(2 * length, real=True)
+
+    def of_rows(rows: Array) -> Array:
+        spectrum = xp.fft.rfft(rows, size)
+        return xp.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[..., :length]
+
+    if xp is np:
+        return of_rows(series).sum(axis=0)
+    guarded = on_one_thread(of_rows, lambda shape: (_SHARED_FROM - 1) // size)
+    return guarded(series[:, None]).sum(axis=(0, 1))
 
 
 def autocorrelation_time(series: Float[Array, "chains draws"]) -> Float[Array, ""]:
@@ -18,10 +38,7 @@ def autocorrelation_time(series: Float[Array, "chains draws"]) -> Float[Array, "
     if length < 4:
         return xp.ones((), series.dtype)
     means = xp.mean(series, axis=1, keepdims=True)
-    size = next_fast_len(2 * length, real=True)
-    spectrum = xp.fft.rfft(series - means, size)
-    power = xp.mean(spectrum.real**2 + spectrum.imag**2, axis=0)
-    covariances = xp.fft.irfft(power, size)[: length // 2 * 2] / length
+    covariances = lagged_products(series - means)[: length // 2 * 2] / series.size
     between = xp.var(means, ddof=1) if num_chains > 1 else 0.0
     total = covariances[0] + between
     correlations = 1 - (covariances[0] * length / (length - 1) - covariances) / total

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxnc.numerics.arrays import Either, namespace
+from jaxnc.runtime.batching import on_one_thread
 from jaxnc.runtime.control import by_platform
 
 HIGHEST = jax.lax.Precision.HIGHEST
@@ -30,33 +31,10 @@ def _several_cpu_devices() -> bool:
 
 
 def _in_small_batches(routine: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
-    """A LAPACK routine whose batches are too small to be shared out to a CPU's threads.
-
-    On JAX 0.10 the caller's thread waits for the others. If each of them runs a device, or another
-    such routine, they all wait for ever.
-    """
-    if jax.default_backend() != "cpu" or not (_BATCHES_WAIT or _several_cpu_devices()):
+    """A LAPACK routine that cannot hang a CPU."""
+    if not (_BATCHES_WAIT or _several_cpu_devices()):
         return routine
-
-    @jax.custom_batching.custom_vmap
-    def on_stack(matrices: Array) -> PyTree:
-        size = _UNSHARED_WORK // max(matrices.shape[1:]) ** 3
-        if len(matrices) <= max(size, 1):
-            return jax.vmap(routine)(matrices)
-        return jax.lax.map(routine, matrices, batch_size=size or None)
-
-    def on_any(matrices: Array) -> PyTree:
-        found = on_stack(matrices.reshape(-1, *matrices.shape[-2:]))
-        return jax.tree.map(lambda x: x.reshape(*matrices.shape[:-2], *x.shape[1:]), found)
-
-    @on_stack.def_vmap
-    def _(count: int, batched: list[bool], matrices: Array) -> tuple[PyTree, PyTree]:
-        return (found := on_any(matrices)), jax.tree.map(lambda _: True, found)
-
-    # A batching rule of one's own has no reverse derivative.
-    guarded = jax.custom_jvp(on_any)
-    guarded.defjvp(functools.partial(jax.jvp, routine))
-    return functools.partial(by_platform, guarded, routine)
+    return on_one_thread(routine, lambda shape: _UNSHARED_WORK // max(shape) ** 3)
 
 
 def _in_either(routine: Callable[[Either], PyTree], matrices: Either) -> PyTree:
@@ -110,9 +88,11 @@ def invert_lower(lower: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"
         return jax.vmap(invert_lower)(lower)
     identity = np.eye(len(lower), dtype=lower.dtype)
     # A batching rule is traced later, so it must not close over a traced value.
-    at_once = lambda matrix: jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
+    at_once = _in_small_batches(
+        lambda matrix: jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
+    )
     if len(lower) > _MAX_SUBSTITUTION_DIM:
-        return _in_small_batches(at_once)(lower)
+        return at_once(lower)
 
     def substitute(row: Array, rest: Array) -> Array:
         solved, here = rest[row] / lower[row, row], jnp.arange(len(lower))[:, None] == row
@@ -127,8 +107,9 @@ def cholesky(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     dim = matrix.shape[-1]
     if dim == 1:
         return jnp.sqrt(matrix)
+    at_once = _in_small_batches(jnp.linalg.cholesky)
     if dim > _MAX_ELIMINATION_DIM or not _several_cpu_devices():
-        return _in_small_batches(jnp.linalg.cholesky)(matrix)
+        return at_once(matrix)
     index = jnp.arange(dim)
 
     def eliminate(j: Array, rest: Array) -> Array:
@@ -136,9 +117,7 @@ def cholesky(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
         reduced = rest - column[..., None] * jnp.where(index > j, column, 0.0)[..., None, :]
         return jnp.where(index == j, column[..., None], reduced)
 
-    return by_platform(
-        functools.partial(jax.lax.fori_loop, 0, dim, eliminate), jnp.linalg.cholesky, matrix
-    )
+    return by_platform(functools.partial(jax.lax.fori_loop, 0, dim, eliminate), at_once, matrix)
 
 
 def safe_cholesky(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
+
+from jaxnc.runtime.steps import run_step
 
 # The margin of a truth value that comes from no comparison. It shows no way in.
 _FLAT = 1e30
@@ -37,17 +39,6 @@ class _Value(NamedTuple):
         return jnp.where(self.plain, _FLAT, -_FLAT) if self.margin is None else self.margin
 
 
-def _bind(step: JaxprEqn, inputs: Sequence[Array]) -> list[Array]:
-    variables: list[Var | Literal] = [Var(x.aval) for x in step.invars]
-    alone = step.replace(invars=variables)
-    return jax.core.eval_jaxpr(_only(alone), (), *inputs)
-
-
-def _only(step: JaxprEqn) -> Jaxpr:
-    empty = jax.make_jaxpr(lambda: None)().jaxpr
-    return empty.replace(invars=step.invars, outvars=step.outvars, eqns=[step])
-
-
 def _margin(step: JaxprEqn, inputs: list[_Value]) -> Array | None:
     name, kinds = step.primitive.name, {jnp.result_type(x.plain).kind for x in inputs}
     if name in _COMPARISONS and kinds == {"f"}:
@@ -69,7 +60,7 @@ def _run(jaxpr: Jaxpr, constants: Sequence[Array], arguments: Sequence[_Value]) 
             outputs = _run(step.params["jaxpr"].jaxpr, step.params["jaxpr"].consts, inputs)
         else:
             margin = _margin(step, inputs)
-            outputs = [_Value(x, margin) for x in _bind(step, [x.plain for x in inputs])]
+            outputs = [_Value(x, margin) for x in run_step(step, [x.plain for x in inputs])]
         known |= zip(step.outvars, outputs, strict=True)
     return list(map(read, jaxpr.outvars))
 

@@ -18,6 +18,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxnc.runtime.control import is_traced, outside_transformations
+from jaxnc.runtime.devices import on_accelerator
 from jaxnc.runtime.settings import full_precision, lenient
 
 AnyFunction = TypeVar("AnyFunction", bound=Callable[..., PyTree])
@@ -60,7 +61,7 @@ def _usable(name: str, value: Hashable) -> bool:
 
 def options_for_long_runs(num_devices: int, brief: bool = False) -> dict[str, object] | None:
     """Options for a batch on this many devices. A `brief` one runs about as long as it compiles."""
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         return None
     # Several devices occupy the cores already, so sharing a kernel out to threads only delays it.
     unshared = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if num_devices > 1 else {}
@@ -69,7 +70,7 @@ def options_for_long_runs(num_devices: int, brief: bool = False) -> dict[str, ob
 
 
 def _wanted_options(arrays: Sequence[Array | jax.ShapeDtypeStruct], rough: bool) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         return {}
     in_float64 = jax.enable_x64.value and not any(array.dtype == np.float32 for array in arrays)
     wanted = _WIDE_VECTORS | _QUICK_OPTIONS | (_FLOAT64_OPTIONS if in_float64 else {})

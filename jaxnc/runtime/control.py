@@ -17,6 +17,8 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, PyTree
 from tqdm import tqdm
 
+from jaxnc.runtime.devices import is_pretending
+
 State = TypeVar("State")
 
 _PROGRESS_DELAY_SECONDS = 2.0
@@ -115,6 +117,8 @@ def by_platform(
     on_cpu: Callable[..., State], elsewhere: Callable[..., State], *args: PyTree
 ) -> State:
     """One of two ways to the same result. Lowering keeps only that for its own platform."""
+    if is_pretending():
+        return elsewhere(*args)
     return jax.lax.platform_dependent(*args, cpu=on_cpu, default=elsewhere)
 
 

@@ -51,6 +51,12 @@ def _weight(equation: JaxprEqn) -> int:
     )
 
 
+def _trips(equation: JaxprEqn) -> int:
+    if equation.primitive.name == "scan":
+        return equation.params["length"]
+    return _UNKNOWN_TRIP_COUNT if equation.primitive.name == "while" else 1
+
+
 def _walk(jaxpr: Jaxpr, varying: set[Var]) -> Cost:
     """Cost of the equations that depend on `varying`; the rest is shared between points."""
     footprint = work = operations = stored = 0
@@ -74,7 +80,7 @@ def _walk(jaxpr: Jaxpr, varying: set[Var]) -> Cost:
             work += _LAPACK_CALL_WORK + int(size**1.5)
         elif "callback" in name:
             work += CALLBACK_WORK
-        trips = equation.params.get("length", _UNKNOWN_TRIP_COUNT if name == "while" else 1)
+        trips = _trips(equation)
         inners = list(jaxprs_in_params(equation.params))
         # Of the ways for different platforms only one runs, and the last is the plainest.
         for inner in inners[-1:] if equation.params.get("branches_platforms") else inners:

@@ -16,9 +16,10 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxnc.runtime.compiling import Skeleton, compile_now
+from jaxnc.runtime.devices import has_float64
 from jaxnc.runtime.programs import shape_of, split_at_data, type_of
 from jaxnc.runtime.settings import full_precision
-from jaxnc.runtime.widening import CannotWiden, widen, widened
+from jaxnc.runtime.widening import has_foreign_values, widen, widened
 
 # A model has up to five, so this serves a dozen models that take turns.
 _MOST_KEPT = 64
@@ -52,9 +53,10 @@ def _build(traced: ClosedJaxpr, name: str, rough: bool, settles: bool) -> _Execu
         prepare = _compile(first, [], "data_terms", True) if first.eqns else None
         return _Executable(prepare, _compile(rest if prepare else jaxpr, [], name, rough), wide)
 
-    if type_of(traced.jaxpr.invars[-1]).dtype == np.float32 and jax.default_backend() == "cpu":
-        # A step that nobody foresaw may not take float64, and then float32 has to do.
-        with contextlib.suppress(CannotWiden, TypeError, ValueError), jax.enable_x64(True):
+    is_narrow = type_of(traced.jaxpr.invars[-1]).dtype == np.float32
+    if is_narrow and has_float64() and not has_foreign_values(traced.jaxpr):
+        # A step that nobody foresaw may not take float64. Its rounding is then measured instead.
+        with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
             return finish(widened(traced.jaxpr), list(map(widen, traced.consts)), True)
     return finish(traced.jaxpr, traced.consts, False)
 

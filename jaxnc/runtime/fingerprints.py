@@ -13,6 +13,7 @@ import numpyro
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxnc.runtime.settings import full_precision
+from jaxnc.runtime.steps import run_step
 
 # The rules of these libraries, and that of log Z, never change, so their source tells them apart.
 _FOLDERS = *jax.__path__, *numpyro.__path__, Path(__file__).parents[1] / "verbs"
@@ -69,14 +70,9 @@ def of_value(value: object) -> Hashable:
 
 def _of_rule(equation: JaxprEqn) -> Hashable:
     """The trace of a step's derivative. One line of source can make many different rules."""
-    own = [Var(x.aval) for x in equation.invars]
-    step = equation.replace(invars=own)  # type: ignore[arg-type]
-    alone = equation.params["call_jaxpr"].jaxpr.replace(
-        invars=own, outvars=step.outvars, eqns=[step], constvars=[]
-    )
 
     def pulled_back(*inputs: jax.Array) -> object:
-        outputs, pull = jax.vjp(lambda *x: jax.core.eval_jaxpr(alone, (), *x), *inputs)
+        outputs, pull = jax.vjp(lambda *x: run_step(equation, x), *inputs)
         return pull(
             [x if eqx.is_inexact_array(x) else np.zeros(x.shape, jax.float0) for x in outputs]
         )
@@ -84,7 +80,7 @@ def _of_rule(equation: JaxprEqn) -> Hashable:
     _within_a_rule.active = True
     try:
         with full_precision():
-            return of_value(jax.make_jaxpr(pulled_back)(*(x.aval for x in own)))
+            return of_value(jax.make_jaxpr(pulled_back)(*(x.aval for x in equation.invars)))
     except Exception:  # A rule may refuse, as that of a black box does. Its source then tells.
         return None
     finally:

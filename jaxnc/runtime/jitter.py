@@ -4,22 +4,25 @@ The spread between such runs shows what rounding does to the result, even where 
 be had, as inside `jit`. Equal numbers get equal errors, since in real arithmetic they do.
 """
 
+import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
 
 from jaxnc.runtime.programs import type_of
+from jaxnc.runtime.steps import CALLS, called_trace, run_step, scan_inputs
 
 # An error is this many times its real size, since a smaller one would itself be rounded away.
 EXAGGERATION = 4.0
 _ROUNDED = frozenset(
     {"add", "sub", "mul", "div", "dot_general", "reduce_sum", "exp", "log", "log1p", "lgamma"}
 )
+# These hold a trace only to say how entries combine, or how to differentiate a solver.
+_SINGLE_STEPS = "scatter", "reduce", "select_and_", "custom_linear_solve"
 
 
 def _jitter(values: Array, salt: Array) -> Array:
@@ -33,25 +36,65 @@ def _jitter(values: Array, salt: Array) -> Array:
     )
 
 
-def _step(jaxpr: Jaxpr, step: JaxprEqn, inputs: list[Array], salt: Array) -> Sequence[Array]:
-    name, inner = step.primitive.name, step.params.get("jaxpr", step.params.get("call_jaxpr"))
-    if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
-        return run_jittered(inner.jaxpr, [*inner.consts, *inputs], salt)  # type: ignore[union-attr]
-    if name == "scan" and "num_carry" in step.params:
-        fixed, carried = step.params["num_consts"], step.params["num_carry"]
+def _run_closed(trace: ClosedJaxpr, salt: Array, *inputs: Array) -> list[Array]:
+    return run_jittered(trace.jaxpr, [*trace.consts, *inputs], salt)
 
-        def body(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
-            found = run_jittered(inner.jaxpr, [*inputs[:fixed], *carry, *rows], salt)  # type: ignore[union-attr]
-            return found[:carried], found[carried:]
 
-        state, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
-        state, rows = jax.lax.scan(body, state, rows, step.params["length"], step.params["reverse"])
-        return [*state, *rows]
-    own: list[Any] = [Var(x.aval) for x in step.invars]
-    alone = jaxpr.replace(
-        constvars=[], invars=own, outvars=step.outvars, eqns=[step.replace(invars=own)]
-    )
-    found = jax.core.eval_jaxpr(alone, (), *inputs)
+def _scan(step: JaxprEqn, inputs: list[Array], salt: Array) -> list[Array]:
+    num_constants, num_carried = scan_inputs(step)
+    constants = inputs[:num_constants]
+    state = inputs[num_constants : num_constants + num_carried]
+    rows = inputs[num_constants + num_carried :]
+
+    def body(state: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+        found = _run_closed(called_trace(step), salt, *constants, *state, *row)
+        return found[:num_carried], found[num_carried:]
+
+    state, rows = jax.lax.scan(body, state, rows, step.params["length"], step.params["reverse"])
+    return [*state, *rows]
+
+
+def _while(step: JaxprEqn, inputs: list[Array], salt: Array) -> list[Array]:
+    first = step.params["cond_nconsts"]
+    second = first + step.params["body_nconsts"]
+    goes_on = functools.partial(jaxpr_as_fun(step.params["cond_jaxpr"]), *inputs[:first])
+
+    def loop(salt: Array, most_turns: Array) -> tuple[Array, list[Array]]:
+        body = functools.partial(_run_closed, step.params["body_jaxpr"], salt)
+        return jax.lax.while_loop(
+            lambda carry: (carry[0] < most_turns) & jnp.any(goes_on(*carry[1])[0]),
+            lambda carry: (carry[0] + 1, body(*inputs[first:second], *carry[1])),
+            (jnp.int32(0), inputs[second:]),
+        )
+
+    # A solver might never meet its tolerance with exaggerated errors, so the plain loop bounds it.
+    turns, _ = loop(jnp.zeros((), salt.dtype), jnp.int32(np.iinfo(np.int32).max))
+    return loop(salt, 2 * turns + 1)[1]
+
+
+def _cond(step: JaxprEqn, inputs: list[Array], salt: Array) -> list[Array]:
+    branches = [functools.partial(_run_closed, x, salt) for x in step.params["branches"]]
+    # Of the ways for different platforms, the last runs anywhere.
+    if step.params.get("branches_platforms"):
+        return branches[-1](*inputs[1:])
+    return jax.lax.switch(inputs[0], branches, *inputs[1:])
+
+
+_CONTROL = {"scan": _scan, "while": _while, "cond": _cond}
+
+
+def _step(step: JaxprEqn, inputs: list[Array], salt: Array) -> Sequence[Array]:
+    name = step.primitive.name
+    if name in CALLS:
+        return _run_closed(called_trace(step), salt, *inputs)
+    if name in _CONTROL:
+        return _CONTROL[name](step, inputs, salt)
+    if any(True for _ in jaxprs_in_params(step.params)) and not name.startswith(_SINGLE_STEPS):
+        raise NotImplementedError(
+            f"The target uses the JAX operation {name!r}, within which jaxnc cannot measure what "
+            'float32 loses. Call jax.config.update("jax_enable_x64", True), and pass float64.'
+        )
+    found = run_step(step, inputs)
     return [_jitter(x, salt) if name in _ROUNDED and x.dtype == np.float32 else x for x in found]
 
 
@@ -62,7 +105,6 @@ def run_jittered(jaxpr: Jaxpr, inputs: Sequence[Array], salt: Array) -> list[Arr
         jnp.asarray(atom.val, type_of(atom).dtype) if isinstance(atom, Literal) else known[atom]
     )
     for step in jaxpr.eqns:
-        known.update(
-            zip(step.outvars, _step(jaxpr, step, list(map(read, step.invars)), salt), strict=True)
-        )
+        outputs = _step(step, list(map(read, step.invars)), salt)
+        known.update(zip(step.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))

@@ -21,6 +21,7 @@ from jaxnc.runtime import fingerprints
 from jaxnc.runtime.compiling import compiled
 from jaxnc.runtime.control import is_traced
 from jaxnc.runtime.settings import full_precision
+from jaxnc.runtime.widening import has_narrow_steps, widen, widened
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,6 +171,15 @@ class Program(eqx.Module):
         trees = jax.tree.structure(shapes), jax.tree.structure(results)
         groups, *data = _pack(variables, values)
         return cls(Code(jaxpr, fingerprints.of_jaxpr(jaxpr), groups, *trees), *data)  # type: ignore[arg-type]
+
+    def in_float64(self) -> "Program":
+        """The same function, with whatever it computes in float32 computed in float64."""
+        if not has_narrow_steps(self.code.jaxpr):
+            return self
+        jaxpr = widened(self.code.jaxpr)
+        fingerprint = fingerprints.of_jaxpr(jaxpr)
+        code = dataclasses.replace(self.code, jaxpr=jaxpr, fingerprint=fingerprint)
+        return Program(code, *jax.tree.map(widen, (self.arrays, self.numbers)))
 
     def _constants(self) -> list[Array]:
         arrays = iter(self.arrays)

@@ -8,6 +8,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxnc.runtime.threads import one_blas_thread
+
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
@@ -30,11 +32,11 @@ def _with(settings: Iterable[tuple[Any, Hashable]]) -> contextlib.ExitStack:
 
 
 def lenient(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """`function`, run with JAX's debugging checks switched off."""
+    """`function`, run with JAX's debugging checks switched off, and with one BLAS thread."""
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with _with(_LENIENT):
+        with _with(_LENIENT), one_blas_thread():
             return function(*args, **kwargs)
 
     return call

@@ -9,14 +9,13 @@ import functools
 from collections.abc import Iterator, Sequence
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jaxnc.runtime.programs import Code, Program, needed_steps, type_of
+from jaxnc.runtime.steps import CALLS, called_trace
 
 # A longer sum runs over observations, and no one of its terms makes a mode.
 _MOST_SUMMANDS = 64
-# Steps that only run another trace once.
-_CALLS = {"jit", "custom_jvp_call", "closed_call", "checkpoint", "remat2"}
 _CURVING = {"integer_pow", "square", "pow", "abs", "log", "log1p", "exp", "cos", "sin"}
 
 
@@ -31,19 +30,16 @@ class _Form(enum.IntEnum):
 
 
 def _inlined(
-    trace: Jaxpr | ClosedJaxpr, inputs: Sequence[Var | Literal], steps: list[JaxprEqn]
+    trace: ClosedJaxpr, inputs: Sequence[Var | Literal], steps: list[JaxprEqn]
 ) -> list[Var | Literal]:
     """Add to `steps` those of a trace and of all that it calls. Returns its outputs."""
-    jaxpr, constants = (
-        (trace.jaxpr, trace.consts) if isinstance(trace, ClosedJaxpr) else (trace, [])
-    )
+    jaxpr = trace.jaxpr
     names = dict(zip(jaxpr.invars, inputs, strict=True))
-    names |= {x: Literal(y, x.aval) for x, y in zip(jaxpr.constvars, constants, strict=True)}
+    names |= {x: Literal(y, x.aval) for x, y in zip(jaxpr.constvars, trace.consts, strict=True)}
     read = lambda atoms: [x if isinstance(x, Literal) else names[x] for x in atoms]
     for step in jaxpr.eqns:
-        if step.primitive.name in _CALLS:
-            inner = next(x for x in step.params.values() if isinstance(x, Jaxpr | ClosedJaxpr))
-            outputs = _inlined(inner, read(step.invars), steps)
+        if step.primitive.name in CALLS:
+            outputs = _inlined(called_trace(step), read(step.invars), steps)
         else:
             fresh = [Var(x.aval) for x in step.outvars]
             steps.append(step.replace(invars=read(step.invars), outvars=fresh))
@@ -81,7 +77,8 @@ def _summands(steps: list[JaxprEqn], positions: Sequence[Var]) -> Iterator[Var]:
 @functools.lru_cache(maxsize=8)
 def _code_of_summands(code: Code) -> Code | None:
     steps = list[JaxprEqn]()
-    parts = code.results.unflatten(_inlined(code.jaxpr, code.jaxpr.invars, steps)).parts
+    outputs = _inlined(ClosedJaxpr(code.jaxpr, []), code.jaxpr.invars, steps)
+    parts = code.results.unflatten(outputs).parts
     steps = needed_steps(steps, parts, quiet=True)
     if not (found := list(_summands(steps, code.jaxpr.invars[code.num_constants :]))):
         return None

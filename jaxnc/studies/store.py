@@ -18,6 +18,7 @@ import numpy as np
 from jaxnc.core.types import Record
 from jaxnc.studies.config import StudyError
 from jaxnc.studies.files import atomically, cannot_write
+from jaxnc.version import __version__
 
 FORMAT_VERSION = 1
 _OUTPUTS = ("results.csv", "summary.csv", "summary.png")
@@ -26,9 +27,9 @@ Columns = dict[str, np.ndarray]
 
 def current_versions() -> dict[str, str]:
     """The versions of everything that a study's numbers depend on."""
-    packages = ("jaxnc", "jax", "jaxlib", "numpyro", "equinox", "optax")
+    packages = ("jax", "jaxlib", "numpyro", "equinox", "optax")
     versions = {name: importlib.metadata.version(name) for name in packages}
-    return versions | {"python": platform.python_version()}
+    return {"jaxnc": __version__} | versions | {"python": platform.python_version()}
 
 
 def _as_text(value: object) -> object:

@@ -20,16 +20,16 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 
+from jaxnc.targets.bounds import WRAPPERS, bounded
 from jaxnc.targets.supports import bijection, to_free
 
-_WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
 # A try at a Gamma draw fails at most once in twenty, and so all of them under once in 10⁷.
 _NUM_TRIES = 6
 
 
 def _layers(distribution: Distribution) -> Iterator[Distribution]:
     yield distribution
-    if isinstance(distribution, _WRAPPERS):
+    if isinstance(distribution, WRAPPERS):
         yield from _layers(distribution.base_dist)
 
 
@@ -131,7 +131,7 @@ class Chart:
         if transform is not None:
             log_jacobian = sum_to(transform.log_abs_det_jacobian(free, value), len(self.cells))
         log_jacobian = jnp.broadcast_to(log_jacobian, self.cells)
-        return Mapped(value, log_jacobian, self.family.log_prob(value) + log_jacobian)
+        return Mapped(value, log_jacobian, bounded(self.family).log_prob(value) + log_jacobian)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         """The coordinates of a draw."""

@@ -10,6 +10,7 @@ from numpyro.primitives import Messenger
 
 from jaxnc.core.types import Point
 from jaxnc.runtime.extras import require
+from jaxnc.targets.bounds import bounded
 from jaxnc.targets.charts import family_of
 from jaxnc.targets.sites import NumPyroFunction, Site, Sites, Trace
 
@@ -17,13 +18,18 @@ from jaxnc.targets.sites import NumPyroFunction, Site, Sites, Trace
 _EARLIER = "_PREV_"
 
 
-class _LeaveOut(Messenger):
-    def __init__(self, fn: NumPyroFunction, names: Collection[str]) -> None:
-        self.names = names
+class _Terms(Messenger):
+    """Keeps each site within its bounds, and leaves out the terms of some."""
+
+    def __init__(self, fn: NumPyroFunction, without: Collection[str]) -> None:
+        self.without = without
         super().__init__(fn)
 
     def process_message(self, msg: Site) -> None:
-        if msg["type"] == "sample" and msg["name"].replace(_EARLIER, "") in self.names:
+        if msg["type"] != "sample":
+            return
+        msg["fn"] = bounded(msg["fn"])
+        if msg["name"].replace(_EARLIER, "") in self.without:
             msg["fn"] = msg["fn"].mask(False)
 
 
@@ -35,7 +41,7 @@ def summed_log_density(
     from numpyro.contrib.funsor import config_enumerate, enum, log_density
 
     # The axis just left of the plates stays free for the steps of a `scan`.
-    enumerated = enum(config_enumerate(_LeaveOut(model, without)), -sites.plate_depth - 2)
+    enumerated = enum(config_enumerate(_Terms(model, without)), -sites.plate_depth - 2)
     value, trace = log_density(handlers.seed(enumerated, 0), (), {}, point)
     for name, site in trace.items():
         if site["type"] != "sample" or _EARLIER + name not in trace or name.startswith(_EARLIER):

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxnc.runtime.compiling import Skeleton
+from jaxnc.targets.bounds import bounded_when_built
 
 Holder = TypeVar("Holder")
 Returned = TypeVar("Returned")
@@ -113,7 +114,7 @@ def with_usable_arguments(use: Callable[[Holder], Returned], holder: Holder) -> 
 
     A model may pass a pandas column where an array is needed, or index a NumPy array by a latent.
     """
-    with _ONE_MODEL_AT_A_TIME:
+    with _ONE_MODEL_AT_A_TIME, bounded_when_built():
         return _converting(use, holder)
 
 

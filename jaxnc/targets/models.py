@@ -30,6 +30,7 @@ from jaxnc.core.samples import leaf_names
 from jaxnc.core.types import Free, LabelsBySite, Point
 from jaxnc.numerics.random import key_shape
 from jaxnc.runtime.programs import Program, shape_of
+from jaxnc.targets.bounds import bounded
 from jaxnc.targets.charts import chart_of, family_of, is_improper, is_masked, mask_of
 from jaxnc.targets.constants import has_atoms, is_unchecked
 from jaxnc.targets.functions import Function, with_usable_arguments
@@ -129,6 +130,9 @@ class Model(Traceable):
             inverse = Program.trace(model.inverse, shapes)
             layout = Layout.of(inverse.results.free, float_type(shapes))
             forward, padding = Program.trace(model.forward, layout.free), model.padding()
+            if layout.dtype == np.float64:
+                # Terms in float32 or int32 data alone would otherwise stay in float32.
+                forward = forward.in_float64()
             sample = Program.trace(model.sample, key_shape()) if model.can_sample else None
             flat = None if padding is None else layout.ravel(padding) > 0
             known = model.start(), flat, model.traits, model.native()
@@ -232,7 +236,7 @@ class PriorModel(Model):
 
     def log_density(self, point: Point) -> Scalar:
         pairs = zip(self._factors, jax.tree.leaves(point), strict=True)
-        log_prior = sum(jnp.sum(factor.log_prob(leaf)) for factor, leaf in pairs)
+        log_prior = sum(jnp.sum(bounded(factor).log_prob(leaf)) for factor, leaf in pairs)
         return log_prior + _scalar(self.log_likelihood(point), "log likelihood")
 
     def forward(self, free: Free) -> Image:

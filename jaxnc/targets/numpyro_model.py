@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
-from numpyro import handlers
-from numpyro.infer.util import log_density
 
 from jaxnc.core.model import Image, Preimage, Traits, cut_by, improper, with_atoms
 from jaxnc.core.types import Free, Point
@@ -122,7 +120,8 @@ class NumPyroModel(Model):
         point = {name: point[name] for name in model.site_names}
         if model.sites.discrete:
             return summed_log_density(model.function, model.sites, point)[0] - model._idle_values()
-        return log_density(handlers.seed(model.function, 0), (), {}, point)[0]
+        sites = (x for x in model._run_at(point).values() if x["type"] == "sample")
+        return sum((jnp.sum(log_probs(site)) for site in sites), jnp.asarray(0.0))
 
     def forward(self, free: Free) -> Image:
         whole = {x.name: self._with_idle(x, free[x.name]) for x in self.sites.continuous}

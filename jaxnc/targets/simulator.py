@@ -12,6 +12,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxnc.core.types import LogDensity, Point
 from jaxnc.runtime import host_errors, progress
+from jaxnc.runtime.threads import usual_blas_threads
 from jaxnc.targets.cache import Cache
 from jaxnc.targets.functions import is_hashable
 
@@ -169,9 +170,10 @@ class Simulator:
                 [x for x in known if len(x) == results.shape[1]], (-1, results.shape[1])
             )
             rows = rows[~is_known]
-        for finished, found in self._run(columns, self._pieces(rows), sloped):
-            results[finished] = found
-            if cache is not None:
-                cache.add(dict(zip(map(name, finished), found, strict=True)))
-            progress.report(len(finished))
+        with usual_blas_threads():
+            for finished, found in self._run(columns, self._pieces(rows), sloped):
+                results[finished] = found
+                if cache is not None:
+                    cache.add(dict(zip(map(name, finished), found, strict=True)))
+                progress.report(len(finished))
         return results

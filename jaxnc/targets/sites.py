@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro import handlers
 
 from jaxnc.core.types import Record
+from jaxnc.targets.bounds import bounded
 from jaxnc.targets.charts import Chart, chart_of, family_of, is_improper, is_masked
 from jaxnc.targets.constants import has_atoms, is_unchecked
 
@@ -69,7 +70,7 @@ def nth_value(chart: Chart, index: Array | int = 0) -> Array:
 
 def log_probs(site: Site) -> Array:
     """A site's terms of the log density, masked and scaled."""
-    terms = site["fn"].log_prob(site["value"])
+    terms = bounded(site["fn"]).log_prob(site["value"])
     return terms if site["scale"] is None else site["scale"] * terms
 
 

@@ -17,13 +17,14 @@ def is_constraint(node: object) -> bool:
     return isinstance(node, constraints.Constraint)
 
 
-def _base(support: Constraint) -> Constraint:
-    return _base(support.base_constraint) if hasattr(support, "base_constraint") else support
+def cell_support(support: Constraint) -> Constraint:
+    """The constraint within any reinterpreted axes."""
+    return cell_support(support.base_constraint) if hasattr(support, "base_constraint") else support
 
 
 def bijection(support: Constraint) -> Transform | None:
     """The map from unconstrained space onto `support`, or None where none is needed."""
-    if isinstance(_base(support), type(constraints.real)) or support.is_discrete:
+    if isinstance(cell_support(support), type(constraints.real)) or support.is_discrete:
         return None
     try:
         return biject_to(support)
@@ -49,7 +50,7 @@ def preimage_of(value: Array, support: Constraint) -> Preimage:
         outside = ~jnp.all(support(value)) if support.is_discrete else false
         return Preimage(value, value, non_finite, outside & ~non_finite, false)
 
-    is_simplex = isinstance(_base(support), type(constraints.simplex))
+    is_simplex = isinstance(cell_support(support), type(constraints.simplex))
     tidy = value / jnp.sum(value, axis=-1, keepdims=True) if is_simplex else value
     free_shape = transform.inverse_shape(value.shape)
     centre = transform(jnp.zeros(free_shape, value.dtype)).astype(value.dtype)

@@ -35,6 +35,7 @@ from jaxnc.verbs import nulls
 from jaxnc.verbs.compare import Comparison, prior_weights, side_by_side
 from jaxnc.verbs.door import check_method, estimate_from, run_planner
 from jaxnc.verbs.normalising import normalised
+from jaxnc.verbs.rounding import with_enough_digits
 
 Hypothesis: TypeAlias = Mapping[str, ArrayLike] | Test | None
 _NUM_POINTS = 256
@@ -113,9 +114,10 @@ class _Study:
     def null(self, held: nulls.Held) -> Evidence:
         edges = nulls.on_the_edge(held, self.evaluator, self.points)
         model, alike = nulls.null_model(self.model, held, edges)
-        source = read_source(self._key(), normalised(model), Given(None))
+        read = functools.partial(read_source, self._key(), normalised(model), Given(None), None)
+        source = read()
         if not sum(source.layout.sizes):
-            return estimate_from(source, self.method, False)[0]
+            return with_enough_digits(lambda x: estimate_from(read(x), self.method, False)[0])
         smaller, start = self._evaluator(source), None
         if alike:
             own = smaller.flatten({name: self.points[name] for name in source.layout.free})

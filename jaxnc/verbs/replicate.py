@@ -15,6 +15,7 @@ from jaxnc.numerics.random import check_key
 from jaxnc.runtime.compiling import Skeleton, options_for_long_runs, outside_transformations
 from jaxnc.runtime.control import is_traced, progress_bar
 from jaxnc.runtime.cost import Cost, cost_of, cost_of_trace
+from jaxnc.runtime.devices import on_accelerator
 from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.options import check_count
 from jaxnc.runtime.programs import Program
@@ -63,10 +64,9 @@ def _sharded(static: Skeleton, mesh: Mesh, brief: bool) -> Any:
 
 def _device_limits() -> tuple[int, int]:
     """The bytes and the replicates that one device should hold at once."""
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":
+    if not on_accelerator():
         return _CPU_BYTES, _CPU_BATCH
-    memory = (device.memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
     return int(_ACCELERATOR_SHARE * memory), _ACCELERATOR_BATCH
 
 
@@ -87,7 +87,7 @@ def _chosen_sizes(static: Skeleton, mesh: Mesh) -> dict[tuple, int]:
 
 def _first_guess(cost: Cost, limit: int, most: int) -> int:
     """Replicates for each device, before anything is compiled."""
-    if jax.default_backend() == "cpu":
+    if not on_accelerator():
         most = min(most, _CPU_OPERATION_ELEMENTS * cost.operations // max(1, cost.work))
     return max(1, min(most, limit // (_BYTES_PER_ELEMENT * max(1, cost.footprint))))
 

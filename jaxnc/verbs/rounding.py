@@ -20,6 +20,7 @@ from jaxnc.core.status import USUAL_STDERR, Flag, Status, assess_error
 from jaxnc.numerics.arrays import finite
 from jaxnc.runtime.compiling import compiled_roughly
 from jaxnc.runtime.control import is_traced
+from jaxnc.runtime.devices import has_float64
 from jaxnc.runtime.jitter import EXAGGERATION, run_jittered
 from jaxnc.runtime.programs import Program
 
@@ -59,14 +60,14 @@ def allow_for_rounding(
 
 
 def with_enough_digits(estimate: Callable[[np.dtype | None], AnyEstimate]) -> AnyEstimate:
-    """`estimate(None)`; or if rounding spoils that, the one in float64 on the host's CPU."""
+    """`estimate(None)`; or if rounding spoils that, the one in float64."""
     first = estimate(None)
     lost = [x for name, x in first.diagnostics.items() if name.startswith("rounding")]
-    if is_traced(first) or not np.any(jax.device_get(lost)):
+    if is_traced(first) or not has_float64() or not np.any(jax.device_get(lost)):
         return first
     # A model may hold float32 arrays that refuse to mix with others. The doubt then stays.
     with contextlib.suppress(TypeError, ValueError):
-        with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        with jax.enable_x64(True):
             second = jax.device_get(estimate(np.dtype("float64")))
         narrow = lambda x: x.astype(first.stderr.dtype) if eqx.is_inexact_array(x) else x
         second = jax.tree.map(jnp.asarray, jax.tree.map(narrow, second))

@@ -6,7 +6,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-import polars as pl
 import pytest
 from support import LOG_2PI, ar1, assert_calibrated, key, many, standard_normal
 
@@ -51,7 +50,7 @@ LAYOUTS = {
     "brackets": (lambda: frame(BRACKETS), 1),
     "stan": (lambda: frame(STAN), 1),
     "dict of columns": (lambda: frame(STAN).to_dict("list"), 1),
-    "polars": (lambda: pl.DataFrame(frame(STAN).to_dict("list")), 1),
+    "polars": (lambda: pytest.importorskip("polars").DataFrame(frame(STAN).to_dict("list")), 1),
     "records": (lambda: frame(BRACKETS).to_records(index=False), 1),
     "labelled rows that take turns": (
         lambda: (

@@ -34,3 +34,20 @@ def test_batches_of_any_size_keep_their_values_and_derivatives(count, dim):
     np.testing.assert_allclose(jax.vmap(linalg.cholesky)(stack), np.linalg.cholesky(stack))
     total = lambda x: jnp.sum(jax.vmap(linalg.log_abs_det)(x))
     np.testing.assert_allclose(jax.grad(total)(stack), np.linalg.inv(stack), atol=1e-12)
+
+
+def test_autocorrelations_on_every_core_at_once_do_not_hang():
+    code = """
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxnc
+from jaxnc.numerics.autocorrelation import autocorrelation_time
+def run(key):
+    step = lambda key: autocorrelation_time(jax.random.normal(key, (4, 1000)))
+    return jax.lax.map(step, jax.random.split(key, 50))
+assert jaxnc.replicate(jax.random.key(0), run, 64, batch_size=64).max() < 2
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

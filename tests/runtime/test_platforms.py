@@ -11,20 +11,13 @@ from support import assert_matches, key, log_gamma
 
 import jaxnc
 from benchmarks import waits
+from jaxnc.core.evaluator import Evaluator
 from jaxnc.mcmc.hmc import without_waits
 from jaxnc.numerics import linalg, random
-from jaxnc.runtime import control
+from jaxnc.runtime import control, devices
 from jaxnc.tempering import kernel
 
 pytestmark = pytest.mark.quick
-
-
-@pytest.fixture
-def as_on_an_accelerator(monkeypatch):
-    jax.clear_caches()
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    yield
-    jax.clear_caches()
 
 
 @pytest.mark.parametrize("count", [0, 5, 8, 21])
@@ -97,3 +90,39 @@ def test_random_draws_and_factorisations_never_wait_for_the_host(platform):
     traced = jax.jit(run).trace(key(0))
     there, here = (waits.census(waits.lowered(traced, name)) for name in (platform, "cpu"))
     assert there.loops == 0 < here.loops
+
+
+def _evaluator(limit):
+    density = jaxnc.Target(log_gamma, init=jnp.zeros(2)).density()
+    return Evaluator(density.model, density.layout, limit)
+
+
+def test_padding_counts_on_a_cpu():
+    model = _evaluator(None)
+    model.values(np.zeros((3, 2)))
+    assert model.spent == 128
+
+
+def test_padding_is_free_on_an_accelerator(as_on_an_accelerator):
+    model = _evaluator(500)
+    for _ in range(100):
+        assert model.values(np.zeros((3, 2))).tolist() == [-2.0] * 3
+    assert model.spent == 300 and model.left == 200
+
+
+def test_an_accelerator_gets_a_larger_default_budget(monkeypatch):
+    costly = lambda x: -jnp.sum((x - jnp.linspace(0, 1, 100_000)) ** 2)
+    density = jaxnc.Target(costly, init=0.0).density()
+    budget = density.default_budget(10**7)
+    monkeypatch.setenv(devices.PRETEND_ACCELERATOR, "1")
+    assert density.default_budget(10**7) > 10 * budget
+
+
+@pytest.mark.parametrize("limit", [None, 20_000])
+def test_the_default_by_the_branches_of_an_accelerator(as_on_an_accelerator, limit):
+    problem = jaxnc.problems.eight_schools(centred=True)
+    method = jaxnc.Auto(target_stderr=0.05, max_evaluations=limit)
+    result = jaxnc.evidence(key(0), jaxnc.Target(log_gamma, init=jnp.zeros(2)), method=method)
+    assert_matches(result, np.log(4), 0.05)
+    assert result.num_evaluations <= (limit or np.inf)
+    assert_matches(jaxnc.evidence(key(0), problem.target), problem.log_z, 0.011)

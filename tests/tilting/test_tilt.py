@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import optimize, special
 from scipy.spatial import Delaunay
@@ -172,8 +171,6 @@ def test_mistakes_name_their_cause():
     for message, means in cases.items():
         with pytest.raises((ValueError, TypeError), match=message):
             tilt(frame, means)
-    with pytest.raises(ValueError, match="'gap' has 1 missing"):
-        tilt(pl.DataFrame({"gap": [None, True, False]}), {"gap": 0.5})
     with pytest.raises(ValueError, match="must not be negative"):
         tilt(X, MEANS, base_weights=-BASE)
     with pytest.warns(jaxnc.ReliabilityWarning, match="CONCENTRATED_WEIGHTS"):
@@ -214,7 +211,14 @@ def test_the_vignettes_simulations(simulation):
         assert abs(rows[name].mean() - exact) < 4.5 * rows[name].std() / 20**0.5 < 0.05
 
 
+def test_a_gap_in_a_polars_column_is_named():
+    frame = pytest.importorskip("polars").DataFrame({"gap": [None, True, False]})
+    with pytest.raises(ValueError, match="'gap' has 1 missing"):
+        tilt(frame, {"gap": 0.5})
+
+
 def test_the_bootstrap_returns_the_container_that_came_in():
+    pl = pytest.importorskip("polars")
     columns = {"x": X[:, 0], "id": np.array([f"row{i}" for i in range(40)])}
     for data in (columns, pd.DataFrame(columns), pl.DataFrame(columns)):
         tilted = tilt(data, {"x": 0.3})

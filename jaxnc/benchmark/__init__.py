@@ -1,0 +1,1 @@
+"""Whether this machine's default device gives right answers, and how fast."""

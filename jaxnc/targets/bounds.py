@@ -1,0 +1,75 @@
+"""Zero density beyond the bounds of a support, whether or not NumPyro validates.
+
+A distribution that does not validate applies its formula to any value. Switching validation on
+would mend that, but would also refuse what people switch it off for: fractional counts, shares
+that were rounded, and invalid parameters under a mask. So only the bounds are enforced.
+"""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.distribution import COERCIONS
+
+from jaxnc.targets.supports import cell_support
+
+# They only pass values on, and a masked value may lie anywhere.
+WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
+
+
+def _log_prob_within_bounds(
+    distribution: Distribution, value: Array, *args: object, **kwargs: object
+) -> Array:
+    log_prob = type(distribution).log_prob(distribution, value, *args, **kwargs)
+    support = cell_support(distribution.support)
+    if isinstance(support, type(constraints.circular)):  # An angle may be given in any turn.
+        return log_prob
+    if isinstance(support, type(constraints.boolean)):
+        support = constraints.unit_interval
+    if isinstance(support, type(constraints.simplex) | type(constraints.positive_ordered_vector)):
+        support = constraints.nonnegative
+    for name, is_beyond in ("lower_bound", jnp.less), ("upper_bound", jnp.greater):
+        if hasattr(support, name):
+            beyond = is_beyond(value, getattr(support, name))
+            beyond = jnp.any(beyond, axis=tuple(range(-distribution.event_dim, 0)))
+            log_prob = jnp.where(beyond, -jnp.inf, log_prob)
+    return log_prob
+
+
+def _enforce_bounds(distribution: Distribution) -> Distribution:
+    if not (distribution._validate_args or isinstance(distribution, WRAPPERS)):
+        distribution.log_prob = functools.partial(_log_prob_within_bounds, distribution)
+    return distribution
+
+
+def bounded(distribution: Distribution) -> Distribution:
+    """A copy in which it, and each distribution that it is made of, keeps to its bounds."""
+
+    def piece(value: object) -> object:
+        if type(value) in (list, tuple):
+            return type(value)(map(piece, value))  # type: ignore[call-arg, call-overload]
+        return bounded(value) if isinstance(value, Distribution) else value
+
+    own = copy.copy(distribution)
+    vars(own).update({name: piece(value) for name, value in vars(distribution).items()})
+    return _enforce_bounds(own)
+
+
+def _build_bounded(family: type, args: tuple, kwargs: dict[str, Any]) -> Distribution:
+    return _enforce_bounds(type.__call__(family, *args, **kwargs))
+
+
+@contextlib.contextmanager
+def bounded_when_built() -> Iterator[None]:
+    """The same for distributions that are built in this block, as a likelihood function does."""
+    COERCIONS.append(_build_bounded)
+    try:
+        yield
+    finally:
+        COERCIONS.remove(_build_bounded)
