@@ -3,12 +3,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST_FLAGS := -q -n auto --maxprocesses 4
 
-# The newest JAX needs Python 3.12 or later; pyenv's will do.
-NEWEST_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12 \
-	$$(ls -rd "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
-	$$p -c 'import venv' 2>/dev/null && { echo $$p; break; }; done)
+# The first of these Pythons that runs. Those of pyenv will do.
+first_python = $(shell for p in $(1:%=python%) $(1:%="$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/%.*/bin/python); \
+	do $$p -c 'import venv' 2>/dev/null && { echo $$p; break; }; done)
+# The newest JAX needs Python 3.12 or later.
+NEWEST_PYTHON ?= $(call first_python,3.14 3.13 3.12)
+PYTHON_3_12 ?= $(call first_python,3.12)
 
-.PHONY: accelerator demo check test test-bare test-float32 test-faults test-slow test-slow-default test-examples test-newest test-pymc test-samplers test-stan test-stan-page test-wheel lint docs benchmark scoreboard
+.PHONY: accelerator demo check test test-accelerator test-bare test-float32 test-faults test-slow test-slow-default test-examples test-newest test-pymc test-samplers test-stan test-wheel lint docs benchmark scoreboard
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -42,10 +44,14 @@ test-faults: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	JAXNC_TEST_OPTIMISED=1 $(BIN)/pytest $(PYTEST_FLAGS) -m slow --timeout 3600
 
-# The slow tests of the default, less the one that takes many minutes.
+# The slow tests of the default and of plans, less the one that takes many minutes.
 test-slow-default: $(VENV)/.dev
-	$(BIN)/pytest $(PYTEST_FLAGS) -m slow $(addprefix tests/,auto draws latents modes planner regions spaces) \
+	$(BIN)/pytest $(PYTEST_FLAGS) -m slow $(addprefix tests/,auto draws latents modes planner plans regions spaces) \
 		--deselect tests/latents/test_many_latents.py::test_error_bars_are_honest
+
+# Tests run in float64 without optimisation, and users in float32 with it.
+test-float32: $(VENV)/.dev
+	JAXNC_TEST_OPTIMISED=1 $(BIN)/pytest $(PYTEST_FLAGS) -m as_users_run
 
 test-examples: $(VENV)/.dev
 	$(BIN)/pytest $(PYTEST_FLAGS) -m "examples and not slow"
@@ -57,6 +63,19 @@ test-examples: $(VENV)/.dev
 
 test-newest: .venv-newest/.test
 	.venv-newest/bin/pytest $(PYTEST_FLAGS) --dist loadfile -m "quick and not slow"
+
+# What a machine with a GPU often has: older libraries, no ArviZ or funsor, and jaxnc not installed.
+.venv-bare/.test:
+	$(or $(PYTHON_3_12),$(error test-bare needs Python 3.12)) -m venv .venv-bare
+	.venv-bare/bin/pip install --quiet jax==0.11.2 jaxlib==0.11.2 numpyro==0.21.0 equinox optax \
+		jaxtyping scipy threadpoolctl tqdm chex matplotlib pandas pytest pytest-timeout pytest-xdist
+	touch $@
+
+test-bare: .venv-bare/.test
+	.venv-bare/bin/python -m pytest $(PYTEST_FLAGS) --dist loadfile -m "quick and not slow"
+
+test-accelerator: .venv-bare/.test
+	$(MAKE) accelerator PYTHON=.venv-bare/bin/python
 
 # PyMC pins its own versions. Python 3.11 gets PyMC 5, and later ones PyMC 6.
 .venv-pymc/.test: pyproject.toml
@@ -84,10 +103,7 @@ test-samplers: .venv-others/.test
 WITH_STAN := $(if $(CMDSTAN),,micromamba run --prefix "$(CURDIR)/.cmdstan")
 
 test-stan: $(VENV)/.dev $(if $(CMDSTAN),,.cmdstan)
-	$(WITH_STAN) $(BIN)/pytest -q -m stan tests/from_stan $(STAN_TESTS)
-
-test-stan-page:
-	$(MAKE) test-stan STAN_TESTS="-k manuals_page"
+	$(WITH_STAN) $(BIN)/pytest -q -m stan tests/from_stan
 
 test-wheel:
 	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; cd "$$place"; \

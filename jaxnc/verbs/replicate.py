@@ -45,6 +45,8 @@ def _sharded(static: Skeleton, mesh: Mesh, brief: bool) -> Any:
     """`fn` over indices that are split between devices; each device runs its own loops."""
 
     def on_device(arrays: list[Array], key: PRNGKeyArray, indices: Array) -> PyTree:
+        # On JAX 0.11 an empty input that is shared between devices crashes the compiler.
+        arrays = [x if x.size else jnp.zeros(x.shape, x.dtype) for x in arrays]
         one = functools.partial(_arrays_of, static.fill(arrays), key)
         if len(indices) == 1:  # without vmap, a branch that is not taken costs nothing
             return jax.tree.map(lambda x: jnp.asarray(x)[None], one(indices[0]))

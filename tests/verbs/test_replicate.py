@@ -96,3 +96,13 @@ def test_rebinding_an_object_that_fn_reads_never_gives_the_old_answer():
     assert jaxnc.replicate(key(0), fn, 1) == 2
     settings = types.SimpleNamespace(shift=3)
     assert jaxnc.replicate(key(0), fn, 1) == 3
+
+
+def test_empty_data_on_several_devices():
+    code = (
+        "import jax; jax.config.update('jax_num_cpu_devices', 2); import jaxnc, numpy\n"
+        "empty = numpy.zeros((0, 1))\n"
+        "run = lambda key: jax.numpy.vstack([empty, jax.random.uniform(key, (1, 1))])\n"
+        "assert jaxnc.replicate(jax.random.key(0), run, 4).shape == (4, 1, 1)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
