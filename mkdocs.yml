@@ -74,6 +74,7 @@ nav:
   - Explanations:
       - methods/bridge.md
       - methods/auto.md
+      - methods/annealing.md
       - methods/plans.md
       - methods/audit.md
       - methods/importance.md

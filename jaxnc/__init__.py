@@ -12,7 +12,7 @@ from jaxnc import (
     tempering,
     tilting,
 )
-from jaxnc.auto import Auto, NestedLaplace, Plan
+from jaxnc.auto import AdaptiveImportance, Auto, NestedLaplace, Plan
 from jaxnc.bridge import (
     AnnealedBridge,
     DirectBridge,
@@ -29,7 +29,7 @@ from jaxnc.core.methods import EvidenceMethod, RatioMethod, Sampler
 from jaxnc.core.results import Evidence, Ratio
 from jaxnc.core.samples import Samples
 from jaxnc.core.status import Flag, ReliabilityWarning, Status
-from jaxnc.importance import AdaptiveImportance, AnnealedImportance, PriorMonteCarlo
+from jaxnc.importance import AnnealedImportance, PriorMonteCarlo
 from jaxnc.multicanonical import Multicanonical
 from jaxnc.saris import RatioImportance, Saris
 from jaxnc.spaces.result import ModelSpace

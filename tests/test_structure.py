@@ -29,16 +29,16 @@ LAYERS = (
     ("numerics", "runtime", "version"),
     ("core",),
     ("targets", "stan", "draws", "readers", "proposals", "mcmc", "modes"),
-    ("audit",),
+    ("annealing",),
     FAMILIES,
     ("planner",),
-    ("plans", "regions"),
-    ("verbs", "auto", "problems", "spaces"),
+    ("plans", "regions", "intake"),
+    ("auto",),
+    ("batch",),
+    ("verbs", "problems", "spaces"),
     ("cli", "benchmark", "studies", "plots"),
 )
 FLOORS = {folder: floor for floor, folders in enumerate(LAYERS) for folder in folders}
-# A released name that now lives in another family.
-KEPT_NAMES = {"multicanonical/__init__.py": "importance"}
 
 
 def public_objects(module=jaxnc):
@@ -102,9 +102,8 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxnc"):
                 for used in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert FLOORS[used] <= FLOORS[home], f"{path} imports {used}"
-                    allowed = (home, KEPT_NAMES.get(f"{home}/{path.name}"))
                     across = used in FAMILIES and home in FAMILIES
-                    assert used in allowed or not across, f"{path} imports {used}"
+                    assert used == home or not across, f"{path} imports {used}"
 
 
 def test_a_missing_extra_names_its_install_command(monkeypatch):

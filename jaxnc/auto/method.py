@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxnc.auto import general
-from jaxnc.auto.on_host import plan_evidence
+from jaxnc.annealing.estimate import Request
 from jaxnc.auto.plan import Plan
-from jaxnc.bridge.annealed import default_budget
+from jaxnc.auto.planning import plan_from_pilots
+from jaxnc.auto.standard import follow_standard_plan
 from jaxnc.core.budget import LEAST_FOR_DRAWS
 from jaxnc.core.chains import Chains, Weighted
 from jaxnc.core.density import Density
@@ -19,6 +19,7 @@ from jaxnc.core.model import Layout, TracedModel
 from jaxnc.core.results import Evidence
 from jaxnc.core.types import DrawsLike, TargetLike
 from jaxnc.draws.on_host import KnownDraws
+from jaxnc.planner.call import plan_evidence
 from jaxnc.planner.production import Order
 from jaxnc.runtime.control import is_traced, outside_transformations
 from jaxnc.runtime.options import check_choice, check_count, check_positive, option, refuse_ignored
@@ -33,9 +34,9 @@ class Auto(SamplingMethod):
     Markov chains check its tails. Your draws are only a start. Where they are incomplete, the
     result has the advice `DRAWS_REPAIRED`, and a note on what they lack.
 
-    Inside `jit` and `vmap`, it bridges your draws, or else adapts a mixture or tempers. It cannot
-    repair there, so missed mass gets `MISSED_MASS`. For a batch, `plan` gives a far lighter method.
-    `result.method` names what was done.
+    Inside `jit` and `vmap`, and wherever no proposal fits, it anneals a population of particles,
+    which also searches beyond your draws. `replicate` plans a far lighter way for a batch, and
+    `plan` does so for your own `jit`. `result.method` names what was done.
 
     Args:
         target_stderr: The standard error to reach.
@@ -85,9 +86,7 @@ class Auto(SamplingMethod):
                 targets of different forms, as in a ratio, get a recipe each.
             draws: Draws from the pilot, or a list with an entry for each.
         """
-        from jaxnc.verbs.plan import plan  # The verbs themselves need `Auto`.
-
-        return plan(self, key, target, draws)
+        return plan_from_pilots(self, key, target, draws)
 
     def _evaluator(self, model: TracedModel, layout: Layout, *inputs: PyTree) -> Evaluator | None:
         """The model for the planner, if the planner can run."""
@@ -114,13 +113,5 @@ class Auto(SamplingMethod):
             )
         if chains is not None:
             refuse_ignored(self, ("sampler",), "when there are draws")
-        budget, is_default = (
-            self.max_evaluations or default_budget(density),
-            not self.max_evaluations,
-        )
-        search = general.Search(
-            key, density, self.target_stderr, budget, is_default, self.sampler, self.audit, chains,  # type: ignore[arg-type]
-            keeps_sample=with_sample,
-        )  # fmt: skip
-        search = general.run(search)
-        return search.result, search.posterior
+        request = Request(self.target_stderr, self.max_evaluations, self.audit or chains is None)
+        return follow_standard_plan(key, density, chains, request, self.sampler)

@@ -1,10 +1,8 @@
 """A plan as a method."""
 
-import contextlib
-import contextvars
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,21 +21,9 @@ from jaxnc.plans.machines import InTrace
 from jaxnc.plans.marginal import Marginal
 from jaxnc.plans.recipe import Outcome, Recipe
 from jaxnc.runtime.compiling import compiled
-from jaxnc.runtime.control import is_traced
 
 _NAMES = "Plan", "Auto"
 _DIAGNOSTICS = "ess", "num_modes", "log_copies", "num_nan"
-_SET_ASIDE = contextvars.ContextVar("plans_set_aside", default=False)
-
-
-@contextlib.contextmanager
-def plans_set_aside() -> Iterator[None]:
-    """Within this block, a plan hands each target whose values are known to the full default."""
-    token = _SET_ASIDE.set(True)
-    try:
-        yield
-    finally:
-        _SET_ASIDE.reset(token)
 
 
 def same_form(first: Layout, second: Layout) -> bool:
@@ -52,7 +38,7 @@ def _sites(layout: Layout, coordinates: np.ndarray | None = None) -> str:
 
 def _in_words(layout: Layout, recipe: Recipe | None) -> list[str]:
     if recipe is None:
-        return ["No light recipe suited the pilots, so the general plan of Auto runs."]
+        return ["No light recipe suited the pilots, so each target is annealed."]
     f, lines = recipe.integrand, []
     if isinstance(f, Marginal):
         extras = [*["bent"] * bool(f.num_bends), *["annealed"] * bool(f.num_steps)]
@@ -110,6 +96,28 @@ def follow(
     return result, found.sample if with_sample else None
 
 
+class Placeholder(SamplingMethod):
+    """It gives zeros in the form of a plan's result, and evaluates nothing."""
+
+    @property
+    def _draws_from_prior(self) -> bool:
+        return False
+
+    def _estimate(
+        self, key: PRNGKeyArray, density: Density, chains: Chains | None, with_sample: bool
+    ) -> tuple[Evidence, Weighted | None]:
+        zero = jnp.zeros((), density.dtype)
+        result = Evidence(
+            zero,
+            stderr=zero,
+            num_evaluations=count(0),
+            status=Status.of(),
+            diagnostics=dict.fromkeys(_DIAGNOSTICS, zero),
+            method_names=_NAMES,
+        )
+        return result, Weighted(jnp.zeros((1, density.dim), density.dtype), zero[None])
+
+
 class Plan(SamplingMethod):
     """A recipe with fixed loops, for targets of the form of some pilots. `Auto().plan` makes one.
 
@@ -126,6 +134,11 @@ class Plan(SamplingMethod):
     def _draws_from_prior(self) -> bool:
         return any(recipe is None for _, recipe in self._recipes)
 
+    @property
+    def _has_recipes(self) -> bool:
+        """Whether some form of target has a light recipe, and is not left to annealing."""
+        return any(recipe is not None for _, recipe in self._recipes)
+
     def _recipe_for(self, layout: Layout) -> Recipe | None:
         for pilot, recipe in self._recipes:
             if same_form(pilot, layout):
@@ -140,7 +153,7 @@ class Plan(SamplingMethod):
         self, key: PRNGKeyArray, density: Density, chains: Chains | None, with_sample: bool
     ) -> tuple[Evidence, Weighted | None]:
         recipe = self._recipe_for(density.layout)
-        if recipe is not None and (not _SET_ASIDE.get() or is_traced(key, density, chains)):
+        if recipe is not None:
             return follow(recipe, _NAMES, self.target_stderr, key, density, chains, with_sample)
         if with_sample:
             result, sample = self._default._estimate_with_sample(key, density, chains)

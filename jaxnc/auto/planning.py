@@ -1,27 +1,37 @@
 """Running the planner on pilots, and keeping what it learnt as a plan."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxnc.auto.plan import Plan, same_form
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.model import Layout
-from jaxnc.draws.on_host import KnownDraws
+from jaxnc.core.types import DrawsLike, TargetLike
+from jaxnc.draws.on_host import KnownDraws, admit_known
+from jaxnc.draws.source import Given, Source
+from jaxnc.intake.reading import read
+from jaxnc.numerics.random import check_key
+from jaxnc.planner.call import generator_from
 from jaxnc.planner.planner import Planner
 from jaxnc.planner.production import Order
 from jaxnc.plans.machines import OnHost
 from jaxnc.plans.recipe import Recipe
 from jaxnc.plans.tuning import Pilot, tune
-from jaxnc.runtime.host_errors import forgiving
+from jaxnc.runtime.control import is_traced
+from jaxnc.runtime.host_errors import forgiving, surface_host_errors
+from jaxnc.runtime.settings import lenient
 
 if TYPE_CHECKING:
     from jaxnc.auto.method import Auto
 
 # A pilot's own value only checks the rehearsals.
-_PILOT_ORDER = Order(0.05, limited=False, searches=True)
+_PILOT_ORDER = Order(0.05, limited=False, searches=True, may_give_up=True)
 
 
 class Example(NamedTuple):
@@ -29,6 +39,16 @@ class Example(NamedTuple):
 
     model: Evaluator
     draws: KnownDraws | None
+
+    @classmethod
+    def admitted(cls, source: Source) -> "Example | None":
+        """That of a batch's member, unless it has no parameters or its input cannot be right."""
+        if not sum(source.layout.sizes):
+            return None
+        model = Evaluator(source.model, source.layout)
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+            return cls(model, admit_known(source, model)[0])
+        return None
 
 
 def _pilot(example: Example, rng: np.random.Generator) -> Pilot:
@@ -58,15 +78,19 @@ def _within(recipe: Recipe, limit: int, machine: OnHost) -> Recipe:
     return dataclasses.replace(recipe, num_blocks=min(recipe.num_blocks, most))
 
 
+def _tuned(default: "Auto", pilots: list[Pilot], rng: np.random.Generator) -> Recipe | None:
+    recipe = tune(pilots, default.target_stderr, rng)
+    if recipe is None or default.max_evaluations is None:
+        return recipe
+    return _within(recipe, default.max_evaluations, OnHost(pilots[0].model, rng))
+
+
 def _recipe(default: "Auto", examples: list[Example], rng: np.random.Generator) -> Recipe | None:
     layout = examples[0].model.layout
     if default.sampler is not None or any(x != layout.dtype for x in layout.leaf_dtypes):
         return None
     with forgiving(), np.errstate(all="ignore"):
-        recipe = tune([_pilot(x, rng) for x in examples], default.target_stderr, rng)
-        if recipe is None or default.max_evaluations is None:
-            return recipe
-        return _within(recipe, default.max_evaluations, OnHost(examples[0].model, rng))
+        return _tuned(default, [_pilot(x, rng) for x in examples], rng)
 
 
 def plan_for(default: "Auto", examples: Sequence[Example], rng: np.random.Generator) -> Plan:
@@ -79,3 +103,58 @@ def plan_for(default: "Auto", examples: Sequence[Example], rng: np.random.Genera
             alike = [x for x in examples if same_form(layout, x.model.layout)]
             forms.append((layout, _recipe(default, alike, rng)))
     return Plan(default, tuple(forms), default.target_stderr)
+
+
+def plan_without_recipes(default: "Auto", layouts: Sequence[Layout]) -> Plan:
+    """One that anneals targets of these forms."""
+    return Plan(default, tuple((x, None) for x in layouts), default.target_stderr)
+
+
+def plan_for_members(
+    default: "Auto",
+    layouts: Sequence[Layout],
+    examples: Sequence[Example],
+    rng: np.random.Generator,
+) -> Plan:
+    """A plan from members of a batch, which nobody chose as pilots. It never raises for them."""
+    forms: list[tuple[Layout, Recipe | None]] = []
+    for layout in layouts:
+        if any(same_form(layout, known) for known, _ in forms):
+            continue
+        pilots, recipe = [], None
+        with forgiving(), np.errstate(all="ignore"):
+            for example in (x for x in examples if same_form(layout, x.model.layout)):
+                with contextlib.suppress(ValueError):
+                    pilots.append(_pilot(example, rng))
+            with contextlib.suppress(ValueError):
+                recipe = _tuned(default, pilots, rng) if pilots else None
+        forms.append((layout, recipe))
+    return Plan(default, tuple(forms), default.target_stderr)
+
+
+@lenient
+def plan_from_pilots(
+    default: "Auto", key: PRNGKeyArray, target: TargetLike | Sequence[TargetLike], draws: DrawsLike
+) -> Plan:
+    """See `Auto.plan`."""
+    check_key(key)
+    if not isinstance(target, list | tuple):
+        target, draws = [target], [draws]
+    draws = [None] * len(target) if draws is None else draws
+    if not target or not isinstance(draws, list | tuple) or len(draws) != len(target):
+        raise ValueError(
+            "With a list of pilot targets, give at least one, and for draws a list of the same "
+            "length. Its entries may be None."
+        )
+    examples = []
+    with surface_host_errors(), np.errstate(all="ignore"), jax.core.eval_context():
+        for each, given in zip(target, draws, strict=True):
+            if is_traced(key, each, given):
+                raise ValueError(
+                    "Planning looks at values, so it cannot run inside jit, vmap or replicate. "
+                    "Make the plan outside, from a pilot data set, and use it inside."
+                )
+            if sum((source := read(key, each, Given(given), default)).layout.sizes):
+                model = Evaluator(source.model, source.layout)
+                examples.append(Example(model, admit_known(source, model)[0]))
+        return plan_for(default, examples, generator_from(key))

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxnc.batch.compiled import Batches
 from jaxnc.benchmark.rows import ROWS, Job
 from jaxnc.benchmark.scoring import Answers, Score, score
 from jaxnc.core.status import ReliabilityWarning
 from jaxnc.runtime.devices import PRETEND_ACCELERATOR, on_accelerator
 from jaxnc.runtime.settings import usable_cores
-from jaxnc.verbs.replicate import Batches
 
 # An accelerator is idle on a batch that keeps a CPU busy.
 _MORE_ON_AN_ACCELERATOR = 64

@@ -16,13 +16,13 @@ from numpyro.infer import MCMC, NUTS
 from scipy import optimize, special, stats
 
 from jaxnc import problems
-from jaxnc.auto import Auto
+from jaxnc.auto import AdaptiveImportance, Auto
 from jaxnc.benchmark import families
 from jaxnc.benchmark.scoring import Answers
 from jaxnc.bridge import WarpIII, WarpU
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.results import Estimate, Ratio
-from jaxnc.importance import AdaptiveImportance, AnnealedImportance
+from jaxnc.importance import AnnealedImportance
 from jaxnc.multicanonical import Multicanonical
 from jaxnc.saris import Saris
 from jaxnc.studies.design import logistic_models, simulate_logistic

@@ -101,8 +101,8 @@ _MESSAGES = {
     "draws were rounded onto a bound or overflowed. Use float64, a less extreme prior, or state "
     "the prior for the logarithm of the parameter.",
     Flag.MISSED_MASS: "The draws or paths miss part of the posterior, and the estimate does not "
-    "make up for it. Use the default method and budget outside jit and vmap, which tries to; "
-    "or reparameterise the model.",
+    "make up for it. Use the default method and budget outside jit and vmap, which searches "
+    "furthest; or reparameterise the model.",
     Flag.UNSUPPORTED_FIT: "The density that was fitted to the draws reaches where they cannot, as "
     "across a hard edge, or the stored values may not be theirs. Pass the target, or draws and "
     "values in coordinates without bounds.",

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxnc.audit.explorers import Effort, explore
-from jaxnc.audit.leads import misses_a_mode
+from jaxnc.annealing.search import find_modes, region_of, unvisited_share
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod
@@ -22,7 +21,6 @@ from jaxnc.mcmc.defaults import check_move, choose_move
 from jaxnc.mcmc.moves import MovesItself
 from jaxnc.mcmc.paths import require_prior
 from jaxnc.mcmc.scout import Survey, raise_beta, resample, scout, scouting_moves
-from jaxnc.proposals.gaussian_fit import diagonal_fit
 from jaxnc.runtime.compiling import compiled
 from jaxnc.runtime.options import check_count, check_positive, option, refuse_ignored
 
@@ -34,6 +32,7 @@ _MAX_BATCHES = 32
 _STABLE_VARIANCE = 0.5
 # The search for modes that the paths passed by takes this share of the budget, up to a limit.
 _SEARCH_SHARE, _MOST_FOR_SEARCH = 0.05, 30_000
+_MOST_MODES = 8
 
 
 def _schedule(survey: Survey) -> Schedule:
@@ -55,29 +54,6 @@ class _Plan(NamedTuple):
     log_weights: Array
     num_nan: Array
     ends: Array
-
-
-def _misses_a_mode(
-    key: PRNGKeyArray,
-    density: Density,
-    plan: _Plan,
-    result: Evidence,
-    effort: Effort,
-    budget: float,
-) -> tuple[Array, Array]:
-    """Whether the paths passed by a mode that matters, and the evaluations in all.
-
-    A narrow mode holds little of a hot density, so the weights show nothing amiss. Its basin is
-    far larger than the mode, and climbers find it.
-    """
-    draw_key, search_key, lead_key = jax.random.split(key, 3)
-    # Paths that began at zero likelihood end anywhere.
-    alive = jnp.where(plan.log_weights[plan.num_batches - 1] > -jnp.inf, 0.0, -jnp.inf)
-    points = plan.ends[resample(draw_key, alive)]
-    ends = Chains(points[None], density.evaluate(points)[0][None])
-    findings = explore(search_key, density, ends, diagonal_fit(points), effort)
-    missed, spent = misses_a_mode(lead_key, density, ends, findings, result, budget - plan.spent)
-    return missed, plan.spent + spent - effort.cost(density) + findings.num_evaluations
 
 
 class AnnealedImportance(MovesItself, EvidenceMethod):
@@ -193,22 +169,26 @@ class AnnealedImportance(MovesItself, EvidenceMethod):
         )
         # The search is paid for first.
         allowed = int(min(_SEARCH_SHARE * budget, _MOST_FOR_SEARCH))
-        effort = None if density.discrete else Effort.within(allowed, density)
-        spent = survey.num_evaluations + (effort.cost(density) + num_paths if effort else 0)
+        region_key, mode_key, check_key = jax.random.split(jax.random.fold_in(prior_key, 1), 3)
+        modes, spent = None, survey.num_evaluations
+        if not density.discrete:
+            region = region_of(region_key, density, None)
+            modes, _, climbing = find_modes(mode_key, density, region, None, _MOST_MODES, allowed)
+            spent += climbing
         ends = jnp.zeros((num_paths, density.dim), density.dtype)
         plan = _Plan(steps, is_pilot, zero, zero + 1, zero, spent, blank, zero, ends)
         plan = jax.lax.while_loop(lambda plan: plan.batches_done < plan.num_batches, run, plan)
         result = average_weights(plan.log_weights, count=plan.num_batches * num_paths)
         exhausted = (plan.spent > 0.5 * budget) & (self.num_steps is None)
         result = with_flags(result, budget_status(result.stderr, self.target_stderr, exhausted))
-        spent = plan.spent
-        if effort is not None:
-            search_key = jax.random.fold_in(prior_key, 1)
-            missed, spent = _misses_a_mode(search_key, density, plan, result, effort, budget)
+        if modes is not None:
+            # A narrow mode holds little of a hot density, so the weights show nothing amiss.
+            ends = plan.ends[resample(check_key, plan.log_weights[plan.num_batches - 1])]
+            missed = unvisited_share(modes, ends, result.log_z) > 2 * result.stderr
             result = with_flags(result, Status.of({Flag.MISSED_MASS: missed}))
         extra = {
             "num_steps": plan.num_steps,
             "betas": schedule.betas,
             "lower_bound": jnp.mean(plan.log_weights[0]),
         }
-        return credit(result, "AnnealedImportance", spent, plan.num_nan, extra)
+        return credit(result, "AnnealedImportance", plan.spent, plan.num_nan, extra)

@@ -1,5 +1,6 @@
 """Hamiltonian Monte Carlo with a jittered step size."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -23,15 +24,82 @@ _DIVERGENCE = 50.0
 _LONGEST_STRIDE = 6
 
 
-class _Flight(NamedTuple):
+class Flight(NamedTuple):
+    """A trajectory so far.
+
+    Attributes:
+        travelled: Its displacement, in the space that the metric whitens.
+        first_force: The gradient at its start, in that space.
+    """
+
     position: Array
     momentum: Array
     parts: Parts
     energy: Array
     is_nan: Array
+    travelled: Array
+    first_force: Array
 
 
-_Leapfrog = Callable[[Array, _Flight], _Flight]
+_Leapfrog = Callable[[Array, Flight], Flight]
+
+
+def trajectory(
+    momentum_key: PRNGKeyArray,
+    accept_key: PRNGKeyArray,
+    path: Path,
+    walkers: Walkers,
+    level: ArrayLike,
+    tuning: Tuning,
+    num_steps: ArrayLike,
+    loop: Callable[[_Leapfrog, Flight], tuple[Flight, ArrayLike]],
+) -> tuple[Walkers, MoveInfo, Flight]:
+    """One move, with a step size for each walker.
+
+    `loop` applies its first argument `num_steps` + 1 times, and says how many turns it computed.
+    """
+    size = tuning.step_size[..., None]
+
+    def log_density(position: Array, level: Array) -> tuple[Array, Parts]:
+        parts = path.parts(position)
+        return path.log_density(parts, level), parts
+
+    def energy(parts: Parts, momentum: Array) -> Array:
+        return 0.5 * jnp.sum(momentum**2, axis=-1) - path.log_density(parts, level)
+
+    momentum = random.normal(momentum_key, walkers.position.shape, walkers.position.dtype)
+    initial_energy = energy(walkers.parts, momentum)
+
+    # Pass 0 only takes the first gradient, so that the target is compiled once.
+    def leapfrog(index: Array, flight: Flight) -> Flight:
+        drift = jnp.where(index > 0, size * flight.momentum, 0.0)
+        position = flight.position + tuning.stretch(drift)
+        gradient, parts = path.map(
+            jax.grad(log_density, has_aux=True), position, jnp.asarray(level)
+        )
+        force = tuning.stretch(jnp.where(jnp.isfinite(gradient), gradient, 0.0), transpose=True)
+        share = jnp.where((index == 0) | (index == num_steps), 0.5, 1.0)
+        momentum = flight.momentum + share * size * force
+        # A diverging trajectory overflows on any model; that NaN is not the model's fault.
+        calm = flight.energy - initial_energy < _DIVERGENCE
+        return Flight(
+            position,
+            momentum,
+            parts,
+            energy(parts, momentum),
+            flight.is_nan | (is_illegal(parts) & calm),
+            flight.travelled + drift,
+            jnp.where(index == 0, force, flight.first_force),
+        )
+
+    zeros = jnp.zeros_like(momentum)
+    no_nan = jnp.zeros(initial_energy.shape, bool)
+    start = Flight(walkers.position, momentum, walkers.parts, initial_energy, no_nan, zeros, zeros)
+    end, cost = loop(leapfrog, start)
+    log_ratio = jnp.where(is_illegal(end.parts), -jnp.inf, initial_energy - end.energy)
+    walkers, probability = accept(accept_key, log_ratio, Walkers(end.position, end.parts), walkers)
+    is_nan = end.is_nan & is_illegal(end.parts)
+    return walkers, MoveInfo(probability, is_nan, end.position, cost), end
 
 
 class HMC(Move):
@@ -71,7 +139,7 @@ class HMC(Move):
         wanted = jnp.minimum(_TRAJECTORY_LENGTH / step_size, self.max_leapfrog)
         return self.num_leapfrog or jnp.ceil(jnp.nan_to_num(jnp.mean(wanted))).astype(int)
 
-    def _fly(self, count: ArrayLike, leapfrog: _Leapfrog, start: _Flight) -> tuple[_Flight, Array]:
+    def _fly(self, count: ArrayLike, leapfrog: _Leapfrog, start: Flight) -> tuple[Flight, Array]:
         # A stride that divides the longest trajectory never takes more than was budgeted.
         stride = max(n for n in range(1, _LONGEST_STRIDE + 1) if self.most_evaluations % n == 0)
         return strided_loop(count, stride, leapfrog, start)
@@ -80,49 +148,18 @@ class HMC(Move):
         self, key: PRNGKeyArray, path: Path, walkers: Walkers, level: ArrayLike, tuning: Tuning
     ) -> tuple[Walkers, MoveInfo]:
         momentum_key, jitter_key, accept_key = jax.random.split(key, 3)
-        batch, dtype = walkers.position.shape[:-1], walkers.position.dtype
-        jitter = 0.4 + 1.0 * random.uniform(jitter_key, batch, dtype)
-        size = (tuning.step_size * jitter)[..., None]
+        jitter = 0.4 + random.uniform(jitter_key, walkers.base.shape, walkers.position.dtype)
+        jittered = dataclasses.replace(tuning, step_size=tuning.step_size * jitter)
         num_steps = self._num_steps(tuning.step_size)
 
-        def log_density(position: Array, level: Array) -> tuple[Array, Parts]:
-            parts = path.parts(position)
-            return path.log_density(parts, level), parts
+        def loop(leapfrog: _Leapfrog, start: Flight) -> tuple[Flight, ArrayLike]:
+            if self.num_leapfrog:
+                return jax.lax.fori_loop(0, num_steps + 1, leapfrog, start), num_steps + 1
+            return self._fly(num_steps + 1, leapfrog, start)
 
-        def energy(parts: Parts, momentum: Array) -> Array:
-            return 0.5 * jnp.sum(momentum**2, axis=-1) - path.log_density(parts, level)
-
-        momentum = random.normal(momentum_key, walkers.position.shape, dtype)
-        initial_energy = energy(walkers.parts, momentum)
-
-        # Pass 0 only takes the first gradient, so that the target is compiled once.
-        def leapfrog(index: Array, flight: _Flight) -> _Flight:
-            drift = jnp.where(index > 0, size * tuning.stretch(flight.momentum), 0.0)
-            position = flight.position + drift
-            gradient, parts = path.map(
-                jax.grad(log_density, has_aux=True), position, jnp.asarray(level)
-            )
-            gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
-            share = jnp.where((index == 0) | (index == num_steps), 0.5, 1.0)
-            momentum = flight.momentum + share * size * tuning.stretch(gradient, transpose=True)
-            # A diverging trajectory overflows on any model; that NaN is not the model's fault.
-            calm = flight.energy - initial_energy < _DIVERGENCE
-            is_nan = flight.is_nan | (is_illegal(parts) & calm)
-            return _Flight(position, momentum, parts, energy(parts, momentum), is_nan)
-
-        start = _Flight(
-            walkers.position, momentum, walkers.parts, initial_energy, jnp.zeros(batch, bool)
-        )
-        if self.num_leapfrog:
-            end, cost = jax.lax.fori_loop(0, num_steps + 1, leapfrog, start), num_steps + 1
-        else:
-            end, cost = self._fly(num_steps + 1, leapfrog, start)
-        log_ratio = jnp.where(is_illegal(end.parts), -jnp.inf, initial_energy - end.energy)
-        walkers, probability = accept(
-            accept_key, log_ratio, Walkers(end.position, end.parts), walkers
-        )
-        is_nan = end.is_nan & is_illegal(end.parts)
-        return walkers, MoveInfo(probability, is_nan, end.position, cost)
+        return trajectory(
+            momentum_key, accept_key, path, walkers, level, jittered, num_steps, loop
+        )[:2]
 
 
 class _OneStride(HMC):
@@ -130,7 +167,7 @@ class _OneStride(HMC):
 
     stride: int = option(1)
 
-    def _fly(self, count: ArrayLike, leapfrog: _Leapfrog, start: _Flight) -> tuple[_Flight, Array]:
+    def _fly(self, count: ArrayLike, leapfrog: _Leapfrog, start: Flight) -> tuple[Flight, Array]:
         return strided_loop(count, self.stride, leapfrog, start, one_stride=True)
 
 

@@ -33,6 +33,9 @@ _MOST_ENTRIES = 2**21
 # Draws that cover both a point and its image favour neither by more than this.
 MAX_IMBALANCE = 0.3
 
+# The size of log density up to which its terms are taken to be as large as itself.
+_LARGEST_TERM = 2000.0
+
 
 class Relabelling(NamedTuple):
     """The map from `values` to `signs * values[sources]`; or a stack of such maps."""
@@ -162,7 +165,9 @@ def placed(model: Evaluator, values: Rows) -> tuple[Rows, Rows]:
 
 def is_exact(change: Array, log_density: Array, dim: int) -> Bool[Array, "..."]:
     """Whether a change in the log density is mere rounding."""
-    rounding = 30 * float(jnp.finfo(change.dtype).eps) * (abs(log_density) + dim)
+    # Terms that cancel round many times over. A large total must not hide a real difference.
+    roundings = 30 * (abs(log_density).clip(max=_LARGEST_TERM) + dim) + 2 * abs(log_density)
+    rounding = float(jnp.finfo(change.dtype).eps) * roundings
     return abs(change) <= rounding + 1e-6
 
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxnc.core.types import Position, Positions
 from jaxnc.modes.relabelling import Relabelling, flip, swap
 from jaxnc.numerics.arrays import namespace
 
@@ -23,16 +22,6 @@ def mirrors(sizes: Sequence[int]) -> Relabelling:
         pairs = itertools.islice(itertools.combinations(range(size), 2), _MOST_SWAPS)
         maps += [swap(shapes, alike, *pair) for pair in pairs]
     return Relabelling.stack(maps)
-
-
-def single_moves(centre: Position, afar: Positions) -> Float[Array, "dim n dim"]:
-    """For each coordinate, the centre with it set to each value that `afar` has, in order.
-
-    Its own value is among them, and so is zero, where a spike most often lies.
-    """
-    xp = namespace(centre)
-    values = xp.sort(xp.concat([afar[2:], centre[None], 0 * centre[None]]), axis=0)
-    return xp.where(np.eye(len(centre), dtype=bool)[:, None], values.T[..., None], centre)
 
 
 def local_tops(heights: Float[Array, "dim n"]) -> Float[Array, "dim n"]:

@@ -12,7 +12,6 @@ from jaxnc.core.density import Density, compiled_by_cost
 from jaxnc.core.evaluator import Evaluator, Part
 from jaxnc.core.types import Position, Positions, Rows
 from jaxnc.modes.climbing import climb
-from jaxnc.modes.rough import MOST_DENSE_CLIMB
 from jaxnc.modes.surface import Surface
 from jaxnc.numerics.arrays import finite, namespace
 from jaxnc.runtime.executables import Batched
@@ -67,9 +66,8 @@ def _tops(
 ) -> Positions:
     evaluate = functools.partial(summand_gradients, Part(program, density.layout))
     starts = jnp.tile(start, (len(numbers := _chosen(program, most)), 1))
-    axes = jnp.broadcast_to(scale, starts.shape) if density.dim > MOST_DENSE_CLIMB else None
-    surface, steps = _surface(evaluate, numbers), _MOST_STEPS + min(density.dim, MOST_DENSE_CLIMB)
-    return climb(surface, starts, scale, None, steps, axes=axes, is_cold=True).positions
+    surface = _surface(evaluate, numbers)
+    return climb(surface, starts, scale, None, _MOST_STEPS + density.dim).positions
 
 
 def summand_tops(density: Density, start: Position, scale: Position, most: int) -> Rows:

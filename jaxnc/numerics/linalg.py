@@ -69,19 +69,6 @@ def solve_each(matrices: Either, vectors: Either) -> Either:
     return jax.vmap(solve)(jnp.broadcast_to(matrices, (*vectors.shape, vectors.shape[1])), vectors)
 
 
-def solve_with_log_det(
-    matrix: Float[Array, "d d"], vector: Float[Array, " d"]
-) -> tuple[Array, Array]:
-    """The solution and log|det|, from one factorisation."""
-
-    def routine(joined: Array) -> tuple[Array, Array]:
-        factors = jax.scipy.linalg.lu_factor(joined[:, :-1])
-        log_det = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0]))))
-        return jax.scipy.linalg.lu_solve(factors, joined[:, -1]), log_det
-
-    return _in_small_batches(routine)(jnp.column_stack([matrix, vector]))
-
-
 def invert_lower(lower: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """The inverse of a lower-triangular matrix, so that points are whitened by a matmul."""
     if lower.ndim > 2:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxnc.numerics import threefry
 from jaxnc.numerics.elementary import log, polynomial
@@ -60,6 +60,15 @@ def kernel_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """A key for the generator that kernels use."""
     words = threefry.bits(key_words(key), (_KERNEL_STREAM + 2,))
     return jax.random.wrap_key_data(words[-2:], impl=threefry.UNROLLED)
+
+
+def substream(key: PRNGKeyArray, place: ArrayLike, turn: ArrayLike = 0) -> Array:
+    """A raw key for one place in the code and one turn of its loop, which takes no hashing.
+
+    Threefry's streams are independent for any two keys, but numbers that are folded in one after
+    the other can cancel: each of the two may be set only once.
+    """
+    return key_words(key) ^ jnp.stack([jnp.uint32(place), jnp.uint32(turn)])
 
 
 def user_key(key: PRNGKeyArray) -> PRNGKeyArray:

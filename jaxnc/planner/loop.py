@@ -234,6 +234,9 @@ class Loop:
             # The pools say that there is nothing where the leads are.
             self._pools = self._pools[-1:] if new < -2 else []
             self._fit(fewest_fits=1)
+            if self._order.gives_up_at(self._misfit):
+                break
         made = self._estimate()
         searched = (self.search.thorough and not self.search.hurried) or not self._order.searches
-        return Outcome(made, self.atlas, searched, new < np.log(max(made.estimate.stderr, 0.01)))
+        is_dry = new < np.log(max(made.estimate.stderr, 0.01)) and not self.search.unresolved
+        return Outcome(made, self.atlas, searched, is_dry)

@@ -38,16 +38,11 @@ _MOST_UNCOVERED = 0.05
 
 
 class Attempt(NamedTuple):
-    """A loop that has run. With no `outcome`, its integral is infinite along `endless`.
-
-    Attributes:
-        has_latents: Whether this or any other attempt tried to integrate latents out.
-    """
+    """A loop that has run. With no `outcome`, its integral is infinite along `endless`."""
 
     loop: Loop
     outcome: Outcome | None
     endless: int | None = None
-    has_latents: bool = False
 
     @property
     def stderr(self) -> float:
@@ -83,6 +78,7 @@ class Planner:
         if self.model.dim <= MANY_LATENTS and (self.order.searches or self.draws is None):
             self._search.from_afar(self._seeds, size=1 / 3)
             self._search.up_each_summand()
+            self._search.where_rugged()
         if self._search.modes:
             centres = self._search.heaviest_centres()[:_NUM_HINTS]
             self._seeds = np.vstack([centres] if self.draws is None else [self._seeds, centres])
@@ -227,12 +223,12 @@ class Planner:
 
     def run(self) -> Attempt | None:
         """The first attempt that succeeds, or else the best. None if nothing finite was found."""
-        attempts, has_latents = list[Attempt](), False
+        attempts: list[Attempt] = []
         with contextlib.suppress(Exhausted):
             self._look_around()
             for f in self._integrands(self._folding()):
                 if isinstance(f, Marginal):  # No other method takes such a model over.
-                    has_latents, self.order = True, self.order._replace(may_give_up=False)
+                    self.order = self.order._replace(may_give_up=False)
                 try:
                     attempts += filter(None, [self._attempt(f)])
                 except Unsuitable as fault:
@@ -240,5 +236,4 @@ class Planner:
                         self._search.from_afar(fault.positions, size=1 / 3)
                 if attempts and self._suffices(attempts[-1]):
                     break
-        best = min(attempts, key=lambda x: x.stderr, default=None)
-        return best and best._replace(has_latents=has_latents)
+        return min(attempts, key=lambda x: x.stderr, default=None)

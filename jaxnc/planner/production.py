@@ -39,7 +39,7 @@ class Order(NamedTuple):
         limited: Whether they set a limit on the evaluations, all of which may then be spent.
         searches: Whether to look for mass beyond their draws.
         reviews: Whether to say what those draws lack. False for points that are only a start.
-        may_give_up: Whether to stop at hopeless weights, and leave the limit to another method.
+        may_give_up: Whether to stop at hopeless weights, and leave them to population annealing.
     """
 
     stderr: float
@@ -47,6 +47,10 @@ class Order(NamedTuple):
     searches: bool
     reviews: bool = True
     may_give_up: bool = False
+
+    def gives_up_at(self, misfit: float) -> bool:
+        """Whether weights with this relative variance are left to population annealing."""
+        return self.may_give_up and misfit > _HOPELESS_MISFIT
 
 
 class Production(NamedTuple):
@@ -87,7 +91,9 @@ class _Run:
     def __init__(self, mover: Mover, atlas: Atlas, num_steps: int) -> None:
         self.mover, self.atlas, self.num_steps = mover, atlas, num_steps
         self.logs, self.kept = np.zeros(0), list[Draws]()
-        self.failed, self.failure = 0.0, None
+        self.failed = 0.0
+        self.failure: Rows | None = None
+        self._log_density_at_failure = -np.inf
 
     @property
     def points_each(self) -> int:
@@ -112,7 +118,9 @@ class _Run:
             logs = log_sum_exp(np.array(cores)) - log_sum_exp(atlas.log_shares[places])
             weights = np.exp(finite(logs - atlas.log_prob(points), -np.inf))
             self.failed += np.minimum(weights, _weights_near(points, draws, atlas)).sum()
-            self.failure = points[logs.argmax()]
+            if not logs.max() < self._log_density_at_failure:
+                self.failure = points[logs.argmax()]
+                self._log_density_at_failure = logs.max()
 
     def extend(self, count: float) -> None:
         mover, f = self.mover, self.mover.integrand
@@ -207,9 +215,11 @@ def produce(
     mover: Mover, atlas: Atlas, walkers: Draws | None, misfit: float, order: Order, retries: int
 ) -> Production:
     """Draw until the error is small enough, or until the atlas shows a fault that a retry mends."""
-    steps, misfit = _choose_steps(mover, atlas, misfit, order)
+    steps = 0
+    if not order.gives_up_at(misfit):
+        steps, misfit = _choose_steps(mover, atlas, misfit, order)
     run, share = _Run(mover, atlas, steps), 0.9 if misfit < 0.5 else 0.8
-    given_up = order.may_give_up and misfit > _HOPELESS_MISFIT
+    given_up = order.gives_up_at(misfit)
     wanted = min(_size(run, misfit, order), run.affordable(share))
     wanted = min(wanted, _PILOT_PATHS / 4) if given_up else wanted
     # A long run is verified early, so that little is lost if the atlas has to change.
@@ -231,7 +241,11 @@ def produce(
         lead = worse or estimate.overflow > reachable / 2 or not estimate.steady
         lead &= bool(retries) and run.affordable(0.5) > len(run.logs)
         misfit_seen = estimate.misfit + heaviest_excess(run.logs) ** 2 * len(run.logs)
-        more = min(_size(run, misfit_seen, order) - len(run.logs), run.affordable(0.98))
+        # More draws do not shrink what the walkers added, so they must leave room for it.
+        added = estimate.stderr**2 - misfit_seen / len(run.logs)
+        room = max(order.stderr**2 - added, order.stderr**2 / 2) ** 0.5
+        needed = _size(run, misfit_seen, order._replace(stderr=room))
+        more = min(needed - len(run.logs), run.affordable(0.98))
         if lead or (estimate.stderr <= order.stderr and not early) or more < len(run.logs) / 10:
             break
         run.extend(more)

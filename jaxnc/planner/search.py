@@ -16,6 +16,7 @@ from jaxnc.modes.surface import Surface
 from jaxnc.planner.charts import Ellipse
 from jaxnc.planner.integrand import Integrand
 from jaxnc.planner.leads import NEGLIGIBLE, SOURCES, Found, Lead
+from jaxnc.planner.ruggedness import ruggedness
 
 # One search takes this much effort, but no fewer evaluations than these, with a gradient and
 # without. It takes at most this share of what is left of a limit.
@@ -26,6 +27,11 @@ _ENTRIES, _MOST_CLIMBERS = 2**17, 96
 # Under a limit, a search counts as one only with so many climbers, or fewer in few dimensions.
 _ENOUGH_CLIMBERS = 12
 _NUM_PRIOR_DRAWS, _NUM_PROBES, _MOST_SURVEYS, _MOST_HINTS = 2048, 512, 3, 32
+# One search of a rugged surface takes at most this effort. If that is less than it needs, so many
+# starts must lead to the best mode.
+_RUGGED_EFFORT = 6e9
+_FEWEST_ARRIVALS = 3
+_SIFTED_AT_ONCE = 2**14
 
 
 def far_positions(model: Evaluator, centre: Rows, count: int, rng: np.random.Generator) -> Rows:
@@ -55,6 +61,7 @@ class Search:
         leads: What was found since it was last asked for.
         thorough: Whether some search had room for enough climbers.
         hurried: Whether a limit cut short the look for narrow modes that others warn of.
+        unresolved: Whether there are more modes than the finest search could tell the best of.
     """
 
     integrand: Integrand
@@ -65,6 +72,7 @@ class Search:
     afar: Rows = None
     thorough: bool = False
     hurried: bool = False
+    unresolved: bool = False
     _unsurveyed: list[Lead] = dataclasses.field(default_factory=list)
     _num_climbers: int = 0
     _num_probed: int = 0
@@ -93,7 +101,8 @@ class Search:
         scale = np.minimum((high - low) / 2, 10 * (1 + abs(np.median(starts, axis=0))))
         return climb(surface, starts, scale, known, _MOST_STEPS + starts.shape[1], self._left())
 
-    def _climb(self, starts: Rows, *, stop_at_modes: bool) -> None:
+    def _climb(self, starts: Rows, *, stop_at_modes: bool) -> Rows:
+        """Add the new modes above these starts, and return where each climber ended."""
         f, surface = self.integrand, self.integrand.surface
         # Without a gradient, the last steps to a known mode are too dear to take again.
         known = _table(self.modes) if stop_at_modes and self.modes and not f.smooth else None
@@ -102,7 +111,7 @@ class Search:
         if f.folding and new.any():
             ends[new] = f.project(f.lift(ends[new]))
         if not np.any(new := new & ~self._is_known(ends, team.heights)):
-            return
+            return ends
         room = min(_ENTRIES // f.dim**2, self._points() // cost_of_a_shaping(surface, f.dim) // 2)
         table = Modes.empty(int(np.clip(room, 2, new.sum() + 2)), starts[0])
         tops = ends[new], team.heights[new], team.axes[new]
@@ -112,6 +121,7 @@ class Search:
             if not self._is_known(centre[None], mode.height):
                 for record in self.modes, self.leads, self._unsurveyed:
                     record.append(mode)
+        return ends
 
     def _far_points(self, around: Rows, most: int) -> Rows:
         f = self.integrand
@@ -195,6 +205,43 @@ class Search:
                 if len(order := self._best(Found([], tops, f.heights(tops)))):
                     self._climb(tops[order], stop_at_modes=True)
 
+    def _sift(self, top: Lead, rugged: Rows, count: int) -> Rows:
+        """The highest of many points, which are far in the `rugged` coordinates and some others."""
+        f, best, heights = self.integrand, np.zeros((0, self.integrand.dim)), np.zeros(0)
+        centre, team = f.embed(top.ellipse.centre[None])[0], self._team(self._points())
+        for start in range(0, count, _SIFTED_AT_ONCE):
+            points = far_positions(f.model, centre, min(_SIFTED_AT_ONCE, count - start), self.rng)
+            is_far = rugged | (self.rng.random(points.shape) < 0.5)
+            points = np.where(is_far, points, centre)
+            best, heights = np.vstack([best, points]), np.append(heights, f.heights(points))
+            kept = np.argsort(-heights)[:team]
+            best, heights = best[kept], heights[kept]
+        return best
+
+    def where_rugged(self) -> None:
+        """If some coordinate of the whole target has very many modes, search as finely as they lie.
+
+        A mode that only one such start leads to shows that others as good were missed (Good, 1953).
+        """
+        f = self.integrand
+        if not self.modes or f.model.hosted:
+            return
+        with f.model.within(_SHARE):
+            for _ in range(_MOST_SURVEYS):
+                top = max(self.modes, key=lambda x: x.log_mass)
+                most = f.affordable(_RUGGED_EFFORT, 0, 2**22, 1 / _MOST_SURVEYS)
+                rugged, needed = ruggedness(f, top.ellipse.centre, self.afar, most // 4, self.rng)
+                if not rugged.any():
+                    return
+                self.unresolved = True
+                starts = self._sift(top, rugged, min(needed, most))
+                ends = self._climb(starts, stop_at_modes=False)
+                best = max(self.modes, key=lambda x: x.log_mass)
+                arrived = best.ellipse.squared_distances(ends) < 2 * f.dim + 4
+                self.unresolved = needed > most and arrived.sum() < _FEWEST_ARRIVALS
+                if best.log_mass < top.log_mass + 1:
+                    return
+
     def around_new_modes(self) -> None:
         """Ask each source about the heaviest of the modes that have not been looked around."""
         f, points = self.integrand, self._points() // 2
@@ -223,7 +270,8 @@ class Search:
         """The search for another integrand of the same model. This one's must be the whole."""
         if f is self.integrand:
             return self
-        return Search(f, self.rng, list(f.project(self.heaviest_centres())) if self.modes else [])
+        hints = list(f.project(self.heaviest_centres())) if self.modes else []
+        return Search(f, self.rng, hints, unresolved=self.unresolved)
 
     def heaviest_centres(self) -> Rows:
         """Those of the modes that look heaviest, in that order."""

@@ -147,10 +147,9 @@ class InTrace(Machine):
         return jax.vmap(lambda x: relabelling.images(self.density, x, maps), out_axes=1)(positions)
 
     def normal(self, shape: tuple[int, ...]) -> Array:
-        # Threefry's streams are independent for any two keys, so these need no hashing.
         self._num_draws += 1
-        counters = jnp.stack([np.uint32(self._num_draws), self._turn])
-        return random.normal(random.key_words(self.key) ^ counters, shape, self.dtype)
+        key = random.substream(self.key, self._num_draws, self._turn)
+        return random.normal(key, shape, self.dtype)
 
     def scan(
         self, step: Callable[[State, Array], tuple[State, PyTree]], state: State, count: int

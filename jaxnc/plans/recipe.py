@@ -16,6 +16,7 @@ from jaxnc.plans.frames import Frames
 from jaxnc.plans.integrands import Integrand
 from jaxnc.plans.machines import Machine
 from jaxnc.plans.mixtures import Mixture, first_mixture, misfit_of_the_tails
+from jaxnc.plans.skew import Skew
 
 # A map that holds to rounding at this many points does not hold by chance. It may hold in one
 # region alone, so it is tried at some starts too.
@@ -26,7 +27,7 @@ _PROBE_WIDTHS, _SLACK = (2, 40), 0.1
 # The power grows by the second number over all rounds, up to 1.
 _FLATTEST, _SHARPENING = 0.5, 0.75
 # A target's own tails may fill a lone ellipse's, so only this much of their variance is certain.
-_KNOWN_SHARE = 0.4
+_KNOWN_SHARE = 0.55
 
 
 class _Block(NamedTuple):
@@ -81,6 +82,8 @@ class Recipe:
         largest_misfit: Weights that vary more show a shape that the mixture cannot take, such as a
             bent ridge. Their own error bar would not show what they miss.
         probes: Far points at which to test that the target is log-concave, if that is needed.
+        candidates: Neighbouring points for each start but the first, of which a data set climbs
+            from its highest.
         num_recentrings: The steps from each mode towards the centre of its mass.
     """
 
@@ -97,11 +100,16 @@ class Recipe:
     largest_misfit: float = 2.0
     probes: np.ndarray | None = None
     num_recentrings: int = 0
+    candidates: np.ndarray | None = None
 
     def climb(self, machine: Machine, hint: Rows | None = None) -> tuple[Climbers, Rows]:
         """From the starts, of which a position that is known to be good replaces the last."""
         xp, f, starts = machine.xp, self.integrand, machine.array(self.starts)
         anchors, home = machine.array(np.tile(self.anchor, (len(starts), 1))), starts[0]
+        if self.candidates is not None:
+            candidates = machine.array(self.candidates)
+            best = xp.argmax(finite(machine.values(candidates), -np.inf), axis=1)
+            starts = xp.vstack([starts[:1], candidates[np.arange(len(best)), best]])
         if hint is not None:
             starts = xp.vstack([starts[:-1], hint[f.coordinates]])
             anchors = xp.vstack([anchors[:-1], f.anchor_of(hint)[None]])
@@ -117,9 +125,12 @@ class Recipe:
         if self.probes is None:
             return np.True_
         xp, top, count = machine.xp, ends.centres[best], len(self.probes)
-        reaches = machine.array(np.append(0, np.geomspace(*_PROBE_WIDTHS, count)))[:, None]
-        around = reaches * machine.normal((count + 1, len(top))) @ ends.frames.axes[best].T
-        offsets = xp.vstack([machine.array(self.probes) - top, around])
+        # In mirrored pairs at set distances, so that chance leaves no gap on either side.
+        reaches = machine.array(np.geomspace(*_PROBE_WIDTHS, count // 2))[:, None]
+        directions = machine.normal((count // 2, len(top)))
+        directions = directions / xp.sqrt(xp.mean(directions**2, axis=1, keepdims=True))
+        around = reaches * directions @ ends.frames.axes[best].T
+        offsets = xp.vstack([0 * top[None], machine.array(self.probes) - top, around, -around])
         values, slopes = machine.slopes(top + offsets)
         rises = slopes @ offsets.T - (slopes * offsets).sum(axis=1, keepdims=True)
         rounding = 1e-4 * (abs(values)[:, None] + abs(rises) + abs(values))
@@ -160,11 +171,15 @@ class Recipe:
         holding, anchor = self._holding(machine, ends, best), ends.anchors[best]
         copies = self._images(machine, ends.centres, anchor, holding)[0]
         mixture, num_modes = first_mixture(machine, ends, copies, self.num_components)
+        is_lone = self.num_components == 1 and self.symmetries is None and not len(anchor)
+        skew = Skew.around(machine, mixture) if is_lone else None
 
         # One loop adapts and then estimates, so that the model is compiled into it only once.
         def draw(mixture: Mixture, index: Rows) -> tuple[Mixture, _Block]:
             points = mixture.sample(machine, self.block_size)
-            values, positions = self.integrand.weigh(machine, points, anchor)
+            moved, log_jacobians = (points, 0.0) if skew is None else skew.applied(mixture, points)
+            values, positions = self.integrand.weigh(machine, moved, anchor)
+            values = values + log_jacobians
             seen = mixture.at(*self._images(machine, points, anchor, holding))
             paths, failed = finite(values - seen.log_density, -np.inf), xp.isnan(values).any(axis=0)
             logs = log_sum_exp(paths) - math.log(len(paths))

@@ -29,6 +29,7 @@ _MOST_DIMENSIONS = {True: 200, False: 16}
 _TRIAL_CLIMBERS, _MOST_STEPS, _MOST_CLIMBERS = {True: 32, False: 8}, 30, 256
 # So many climbers should reach the best mode. Then fewer than two do once in 300 data sets.
 _EXPECTED_ARRIVALS, _NUM_PROBES, _RECENTRINGS = 8, 10, 4
+_CANDIDATES_FOR_A_START = 16
 # Once the ellipses have this many axes in all, a heavier recipe would only fit noise.
 _MOST_AXES = 100
 _DRAWS_PER_DIM, _TRIAL_DRAWS = 32, 768
@@ -160,6 +161,17 @@ def _outline(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None
     return Recipe(f, home[None], Frames.like(axes), anchor, group, _MOST_STEPS)
 
 
+def _candidates(pilot: Pilot, centre: Rows, count: int, rng: np.random.Generator) -> Rows:
+    """Far points in so many groups, each a slice along one coordinate, so that they stay apart.
+
+    Some lie beyond the prior's usual range, where data that are unlike it can put a mode.
+    """
+    points = far_positions(pilot.model, centre, count * _CANDIDATES_FOR_A_START, rng)
+    middle = np.median(points, axis=0)
+    points[2::3] = middle + 2.5 * (points[2::3] - middle)
+    return points[np.argsort(points[:, 0])].reshape(count, -1, len(centre))
+
+
 def _with_climbers(
     recipe: Recipe, pilots: Sequence[Pilot], rng: np.random.Generator
 ) -> tuple[Recipe, _Shape]:
@@ -198,6 +210,10 @@ def _with_climbers(
         wanted = _EXPECTED_ARRIVALS / (share + 1e-9)
         size = int(np.clip(wanted, 16, _MOST_CLIMBERS)) if several else max(4, count // 4)
     starts = np.vstack([home, afar[: size - 1]])
+    if size > 1 and isinstance(f, Whole):
+        recipe = dataclasses.replace(
+            recipe, candidates=_candidates(pilots[0], centre, size - 1, rng)
+        )
     return dataclasses.replace(recipe, starts=starts, num_steps=math.ceil(steps) + 3), _Shape(
         several, concave
     )

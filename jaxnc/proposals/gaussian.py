@@ -128,11 +128,6 @@ class Gaussian(Proposal):
         return tilted, jnp.sum(multipliers * (self.mean + shift / 2))
 
 
-def spread_of(gaussian: Gaussian) -> Float[Array, " dim"]:
-    """The standard deviation of each coordinate."""
-    return gaussian.scale if gaussian.scale.ndim == 1 else jnp.linalg.norm(gaussian.scale, axis=1)
-
-
 def as_dense(gaussian: Gaussian) -> Gaussian:
     """A Gaussian with independent coordinates, in the form of one that has correlations."""
     inverse = (jnp.diag(gaussian.inverse_scale), gaussian.log_det)

@@ -95,13 +95,6 @@ def when(condition: ArrayLike, update: Callable[[State], State], state: State) -
     )[1]
 
 
-def computed_if(condition: ArrayLike, compute: Callable[[], State]) -> State | None:
-    """`compute()` if `condition` holds. Otherwise None, or zeros if the condition is traced."""
-    if not is_traced(condition):
-        return compute() if bool(condition) else None
-    return when(condition, lambda _: compute(), _blank(compute))
-
-
 def repeat_while(
     condition: Callable[[State], ArrayLike], update: Callable[[State], State], state: State
 ) -> State:

@@ -21,6 +21,7 @@ from jaxnc.core.results import Evidence
 from jaxnc.core.status import MAX_RELIABLE_STDERR, Flag, Status
 from jaxnc.core.types import Rows, TargetLike
 from jaxnc.draws.source import Given, Source
+from jaxnc.intake.reading import read
 from jaxnc.planner.pool import resample, shares_of
 from jaxnc.plans.machines import OnHost
 from jaxnc.plans.recipe import Recipe
@@ -29,7 +30,7 @@ from jaxnc.runtime.control import progress_bar
 from jaxnc.runtime.host_errors import forgiving
 from jaxnc.runtime.programs import Program
 from jaxnc.spaces.table import Estimates
-from jaxnc.verbs.door import estimate_from, may_round, read, run_planner
+from jaxnc.verbs.door import estimate_from, may_round, run_planner
 
 # The error of a first estimate, which only says how much a model matters.
 SKETCH = 0.1

@@ -10,7 +10,7 @@ from typing import Any
 from jaxtyping import PyTree
 
 from jaxnc import bridge, importance, mcmc, multicanonical, proposals, saris, tempering
-from jaxnc.auto import Auto, NestedLaplace
+from jaxnc.auto import AdaptiveImportance, Auto, NestedLaplace
 from jaxnc.core.methods import Method
 from jaxnc.core.types import Record
 from jaxnc.studies.config import StudyError, check_name
@@ -25,7 +25,7 @@ _EXPORTS = [
 ]
 METHODS: Record = {
     c.__name__: c
-    for c in (Auto, NestedLaplace, *_EXPORTS)
+    for c in (Auto, AdaptiveImportance, NestedLaplace, *_EXPORTS)
     if inspect.isclass(c) and issubclass(c, Method)
 }
 _PARTS: Record = METHODS | {

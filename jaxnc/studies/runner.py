@@ -15,6 +15,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import PRNGKeyArray
 
+from jaxnc.batch.compiled import bytes_per_replicate
+from jaxnc.batch.runner import NUM_PILOTS, Runner
 from jaxnc.core.methods import Method
 from jaxnc.core.types import Point, Record
 from jaxnc.runtime.control import progress_bar
@@ -26,30 +28,23 @@ from jaxnc.studies.files import exclusively
 from jaxnc.studies.outputs import format_summary, write_outputs
 from jaxnc.studies.planned import Planned
 from jaxnc.studies.store import Store
-from jaxnc.verbs.replicate import Batches, bytes_per_replicate
-from jaxnc.verbs.retry import retried
 
 _SECONDS_BETWEEN_SAVES = 2.0
 Replicate = Callable[[PRNGKeyArray], Point]
 
 
 class _Job(NamedTuple):
-    """One replicate of a cell; and if flagged ones are to be retried, the same outside `jit`."""
+    """One replicate of a cell, and how the batch runner is to treat its calls of the default."""
 
     replicate: Replicate
-    again: Replicate | None
+    num_pilots: int = NUM_PILOTS
+    retry: bool = True
 
 
-def _job(cell: Cell, experiment: Experiment, method: Method | Planned | None, seed: int) -> _Job:
-    retry = isinstance(method, Planned) and method.retry
-    if isinstance(method, Planned):
-        try:
-            method = method.plan(jax.random.key(seed), experiment, cell.num_draws)
-        except (TypeError, ValueError) as error:
-            raise StudyError(f"{cell.labels['method']}: {' '.join(str(error).split())}") from error
-    run = lambda key: as_row(experiment.run(key, method, cell.num_draws), experiment.truth)
-    # Compiled, so that the traces for checking, sizing and running are one trace.
-    return _Job(jax.jit(run), run if retry else None)
+def _job(cell: Cell, experiment: Experiment, method: Method | Planned | None) -> _Job:
+    given = method.default() if isinstance(method, Planned) else method
+    run = lambda key: as_row(experiment.run(key, given, cell.num_draws), experiment.truth)
+    return _Job(run, method.num_pilots, method.retry) if isinstance(method, Planned) else _Job(run)
 
 
 def _check_runs(cell: Cell, replicate: Replicate) -> None:
@@ -74,13 +69,17 @@ def _run_cell(store: Store, index: int, job: _Job, config: Record, start: int, l
     total, pending, saved_at = config["replicates"], [], time.monotonic()
     # Every cell gets the same keys, so methods are compared on the same draws.
     key = jax.random.key(config["seed"])
-    batches = Batches(key, job.replicate, total, config.get("batch_size"))
+    runner = Runner(key, job.replicate, total, config.get("batch_size"), job.num_pilots)
+    batches = runner.batches(total)
     try:
         with progress_bar(total - start, label) as advance:
             for first in range(start, total, batches.size):
                 began = time.perf_counter()
-                batch = batches.run(first, total)
-                batch = retried(key, job.again, batch, first) if job.again else batch
+                table = batches.run(first, total)
+                # Each member is mended alone, so that a resumed study gives the same numbers.
+                for row in runner.doubted(table).tolist() if job.retry else ():
+                    runner.mend(table, row, first + row)
+                batch = table.outputs
                 size = len(batch["estimate"])
                 pending.append(
                     batch | {"seconds": np.full(size, (time.perf_counter() - began) / batches.size)}
@@ -134,7 +133,7 @@ def run_study(
             experiments = [as_experiment(problem(json.dumps(cell.problem))) for cell in cells]
         except TypeError as error:
             raise StudyError(str(error)) from error
-        job = functools.cache(lambda i: _job(cells[i], experiments[i], methods[i], config["seed"]))
+        job = functools.cache(lambda i: _job(cells[i], experiments[i], methods[i]))
         done = np.zeros(len(cells), np.int32)
         if not overwrite:
             done = _replicates_done(store, config, len(cells))

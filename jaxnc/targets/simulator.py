@@ -24,6 +24,14 @@ _TOLERANCE = 1e-7
 _PIECES_PER_CORE = 4
 
 
+class WrongShape(ValueError):
+    """A black box returned too few numbers or too many."""
+
+
+# These say nothing of the point at which they were raised, so they never count as zero density.
+_NEVER_FORGIVEN = WrongShape, MemoryError
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Options:
     """The arguments of `black_box`. Those that cannot be hashed equal only themselves."""
@@ -60,7 +68,7 @@ class _Task:
         point = jax.tree.map(lambda index: leaves[index].copy(), self.template)
         values = np.asarray(self.function(point), float)
         if values.size != count:
-            raise ValueError(
+            raise WrongShape(
                 f"The black box must return one number for each point, but gave {values.size} "
                 f"for {count}. Sum its terms."
             )
@@ -70,7 +78,7 @@ class _Task:
         found = jax.tree.map(lambda _, x: np.asarray(x, float), point, self.gradient(point))
         slopes = jax.tree.leaves(found)
         if [x.size for x in slopes] != [x.size for x in columns]:
-            raise ValueError(
+            raise WrongShape(
                 f"The gradient must have the shapes of the point, {[np.shape(x) for x in leaves]}, "
                 f"but has {[x.shape for x in slopes]}. Return one number for each of its entries."
             )
@@ -107,7 +115,7 @@ class Simulator:
                 yield from self._run(columns, np.array_split(rows, 2), sloped)
                 if not host_errors.is_forgiving():
                     raise outcome
-            elif not host_errors.is_forgiving():
+            elif isinstance(outcome, _NEVER_FORGIVEN) or not host_errors.is_forgiving():
                 point = jax.tree.map(
                     lambda index, row=rows[0]: columns[index][row].tolist(), self._template
                 )

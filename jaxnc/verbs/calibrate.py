@@ -1,5 +1,6 @@
 """Checking Bayes factors by simulation."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -9,29 +10,31 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
 from jaxnc.auto import Auto
-from jaxnc.auto.on_host import generator_from
+from jaxnc.batch.calls import Call, answer
+from jaxnc.batch.runner import Runner
 from jaxnc.core.chains import Weighted
 from jaxnc.core.methods import EvidenceMethod
-from jaxnc.core.results import warn_if_unreliable
+from jaxnc.core.results import Evidence, warn_if_unreliable
 from jaxnc.core.status import Flag, Status
 from jaxnc.core.types import Point, Position, Rows
-from jaxnc.draws.source import Given
+from jaxnc.draws.source import Given, Source
+from jaxnc.intake.reading import read
 from jaxnc.numerics.random import check_key, user_key
 from jaxnc.numerics.reliability import reliability
+from jaxnc.planner.call import generator_from
 from jaxnc.runtime.control import is_traced, outside_transformations
+from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.options import check_count
 from jaxnc.runtime.settings import lenient
 from jaxnc.targets.simulation import Data, Generative
 from jaxnc.targets.target import Target
 from jaxnc.verbs.calibration import TESTS, Calibration
 from jaxnc.verbs.compare import prior_weights
-from jaxnc.verbs.door import check_method, estimate_from, read
-from jaxnc.verbs.replicate import replicate
+from jaxnc.verbs.door import check_method, estimate_from
 
 _FALSE_ALARM_RATE, _FEWEST_SIMULATIONS = 0.01, 20
 # A probability moves by at most a quarter of this error, which no test of any likely size can see.
 _STDERR = 0.03
-_FEWEST_PILOTS = 3
 # Larger shares of missed mass and of flagged runs are a doubt, beyond three standard errors.
 _MOST_MISSED, _MOST_FLAGGED = 0.01, 0.05
 # The range of the draws with this much of the mean weight, widened by this share on either side.
@@ -53,24 +56,6 @@ def _models(targets: Mapping[str, Target]) -> list[Generative]:
     return models
 
 
-def _methods(
-    key: PRNGKeyArray, models: list[Generative], method: EvidenceMethod
-) -> list[EvidenceMethod]:
-    """A plan for each model, from data of every model; or else the method that was named."""
-    if type(method) is not Auto:
-        return [method] * len(models)
-    keys = jax.random.split(key, max(len(models), _FEWEST_PILOTS))
-    draw = jax.jit(
-        lambda keys: [models[i % len(models)].simulate(x)[1] for i, x in enumerate(keys)]
-    )
-    pilots = [
-        x for x in draw(keys) if all(np.isfinite(y).all() for y in jax.device_get(x).values())
-    ]
-    if not pilots:
-        raise ValueError("The simulated data are not finite. Use priors that are less vague.")
-    return [method.plan(key, [model.given(x) for x in pilots]) for model in models]
-
-
 def _is_missed(position: Position, sample: Weighted) -> Array:
     """Simulated parameters are a draw from the posterior, wherever its mass may lie."""
     counts = jax.nn.softmax(sample.log_weights)[:, None] > _LEAST_WEIGHT / len(sample.log_weights)
@@ -79,18 +64,23 @@ def _is_missed(position: Position, sample: Weighted) -> Array:
     return jnp.any(abs(position - (low + high) / 2) > (0.5 + _WIDENING) * (high - low))
 
 
+def _checked_estimate(method: EvidenceMethod, sources: Sequence[Source], point: Point) -> Evidence:
+    """The estimate, with whether its draws reach the simulated parameters, if it has any."""
+    result, density, sample = estimate_from(sources[0], method, True)
+    missed = (
+        sample is not None and density.dim > 0 and _is_missed(density.unconstrain(point), sample)
+    )
+    found = {"missed": jnp.asarray(missed), "checked": jnp.asarray(sample is not None)}
+    return dataclasses.replace(result, diagnostics=found)
+
+
 def _estimate(
     key: PRNGKeyArray, model: Generative, method: EvidenceMethod, point: Point, data: Data
 ) -> dict[str, Array]:
     source = read(key, model.given(data), Given(None), method)
-    result, density, sample = estimate_from(source, method, True)
-    missed = (
-        sample is not None and density.dim > 0 and _is_missed(density.unconstrain(point), sample)
-    )
-    return {
-        "log_z": result.log_z, "stderr": result.stderr, "code": result.status.code,
-        "missed": jnp.asarray(missed), "checked": jnp.asarray(sample is not None),
-    }  # fmt: skip
+    result = answer(Call(_checked_estimate, method, [source], (point,)))
+    found = {"log_z": result.log_z, "stderr": result.stderr, "code": result.status.code}
+    return found | result.diagnostics
 
 
 def _exceeds(events: Rows, share: float) -> bool:
@@ -163,7 +153,8 @@ def calibrate(
         targets: NumPyro targets by name, with proper priors and the same observed sites. The values
             of those sites are replaced; whatever else the models were given stays as it is.
         num_simulations: The number of data sets. Small faults need thousands.
-        method: An `Auto`, whose plans are used; or any method that works under `jit` without draws.
+        method: An `Auto`, which is planned as in `replicate`; or any method that works under
+            `jit` without draws.
         prior: Prior model probabilities, by name or in order. By default they are equal.
     """
     check_key(key)
@@ -178,18 +169,23 @@ def calibrate(
         raise ValueError(
             "A model with a prior probability of zero cannot be checked. Leave it out."
         )
-    weights, (plan_key, run_key) = weights / weights.sum(), jax.random.split(user_key(key))
-    methods = _methods(plan_key, models, method)
+    weights = weights / weights.sum()
 
     def simulation(key: PRNGKeyArray) -> tuple[Array, dict[str, Array]]:
         choice_key, data_key, *keys = jax.random.split(key, 2 + len(models))
         truth = jnp.sum(jax.random.uniform(choice_key) > np.cumsum(weights)[:-1])
         points, options = zip(*(model.simulate(data_key) for model in models), strict=True)
         data = jax.tree.map(lambda *x: jnp.stack(x)[truth], *options)
-        runs = [_estimate(*each, data) for each in zip(keys, models, methods, points, strict=True)]
+        runs = [
+            _estimate(k, model, method, point, data)
+            for k, model, point in zip(keys, models, points, strict=True)
+        ]
         return truth, jax.tree.map(lambda *x: jnp.stack(x), *runs)
 
-    truth, runs = jax.device_get(replicate(run_key, simulation, num_simulations))
+    with surface_host_errors(), jax.set_mesh(None):
+        truth, runs = Runner(user_key(key), simulation, num_simulations, None).run(True).outputs
+    if not np.isfinite(runs["log_z"]).any():
+        raise ValueError("The simulated data are not finite. Use priors that are less vague.")
     result = _judged(tuple(map(str, targets)), weights, truth, runs, generator_from(key))
     warn_if_unreliable(result)
     return result

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxnc.annealing.estimate import Request
 from jaxnc.auto import Auto
-from jaxnc.auto.general.verdict import unsearched
-from jaxnc.auto.last_resort import has_last_resort, is_better, last_resort, with_both_costs
-from jaxnc.auto.on_host import Planned, plan_evidence
+from jaxnc.auto.second_engine import annealed_if_needed, can_anneal
+from jaxnc.auto.standard import sample_briefly
 from jaxnc.core.budget import LEAST_FOR_DRAWS, spendable
 from jaxnc.core.chains import Chains, Weighted
 from jaxnc.core.density import Density
@@ -23,17 +23,15 @@ from jaxnc.core.methods import EvidenceMethod, Method
 from jaxnc.core.model import Traits
 from jaxnc.core.results import AnyResult, Estimate, Evidence, count
 from jaxnc.core.status import Flag, Status, assess_error, judge_rounding, without
-from jaxnc.core.types import Record, TargetLike
+from jaxnc.core.types import Record
 from jaxnc.draws.admission import Admission, admit_draws, admit_target, place_draws
 from jaxnc.draws.on_host import KnownDraws, admit_known
-from jaxnc.draws.source import Given, Source, is_empty, read_source
-from jaxnc.importance.plain import sample_once
+from jaxnc.draws.source import Source
 from jaxnc.mcmc.user_moves import pin_moves
 from jaxnc.numerics.arrays import namespace
+from jaxnc.planner.call import Planned, plan_evidence
 from jaxnc.runtime import progress
 from jaxnc.runtime.compiling import compiled_roughly
-from jaxnc.targets.target import as_target
-from jaxnc.verbs.normalising import normalised
 from jaxnc.verbs.rounding import allow_for_rounding
 
 # About what a mixture needs before it beats a Gaussian.
@@ -65,38 +63,6 @@ def check_method(method: object, kinds: Any, verb: str, example: str) -> None:
             f"{verb} cannot use {method if isinstance(method, str) else type(method).__name__!r} "
             f"as its method. Pass a method object, such as jaxnc.{example}()."
         )
-
-
-def read(
-    key: PRNGKeyArray,
-    target: TargetLike,
-    given: Given,
-    method: Method,
-    dtype: np.dtype | None = None,
-) -> Source:
-    """Trace a target and read any draws, or raise if they do not suit `method`."""
-    model, name = normalised(as_target(target).model), type(method).__name__
-    if is_empty(model.example()):
-        if not isinstance(method, EvidenceMethod):
-            raise ValueError(
-                f"The model has no continuous latent site, so {name} has nothing to move. "
-                "jaxnc.evidence gives its exact value."
-            )
-    elif given.draws is None:
-        if method.draws == "required":
-            raise ValueError(
-                f"{name} needs draws from the target. Pass them, get them from jaxnc.sample, or "
-                "leave out method."
-            )
-        for option, default in Given._field_defaults.items():
-            value = getattr(given, option)
-            if value is not None and (default is None or value != default):
-                raise ValueError(f"{option} describes draws, and there are none. Leave it out.")
-    elif method.draws == "unused":
-        raise ValueError(
-            f"{name} does its own sampling and would ignore the draws. Leave them out."
-        )
-    return read_source(key, model, given, getattr(method, "max_evaluations", None), dtype)
 
 
 def admit(source: Source, method: Method) -> Admitted:
@@ -187,8 +153,8 @@ def conclude_admitted(
     with progress.counting(budget):
         if unevaluated:
             sample = Weighted.of(chains)
-            result = sample_once(key, density, chains, budget, stderr)  # type: ignore[arg-type]
-            result = unsearched(result) if getattr(method, "audit", False) else result
+            request = Request(stderr, budget, getattr(method, "audit", False))  # type: ignore[arg-type]
+            result = sample_briefly(key, density, chains, request)
         elif with_sample:
             result, sample = method._estimate_with_sample(key, density, chains)
         else:
@@ -220,16 +186,25 @@ def run_planner(
     model: Evaluator,
     with_sample: bool,
     start: KnownDraws | None = None,
-    may_give_up: bool = False,
+    may_anneal: bool = False,
 ) -> Planned:
-    """The planner between the two halves of the door. A `start` stands in for the user's draws."""
+    """The planner between the two halves of the door. A `start` stands in for the user's draws.
+
+    If it `may_anneal`, the result and the sample need not be those of the attempt.
+    """
     with np.errstate(all="ignore"), progress.counting(method.max_evaluations):
         draws, admission = admit_known(source, model)
-        order = method._order(draws)._replace(reviews=start is None, may_give_up=may_give_up)
+        may_anneal = may_anneal and can_anneal(method, model)
+        order = method._order(draws)._replace(reviews=start is None, may_give_up=may_anneal)
         rounds = may_round(model.density, model.dtype)
-        result, sample, attempt = plan_evidence(
-            source.key, model, draws or start, order, with_sample or rounds
-        )
+        planned = plan_evidence(source.key, model, draws or start, order, with_sample or rounds)
+        if may_anneal and (
+            annealed := annealed_if_needed(source.key, method, model, draws, planned)
+        ):
+            # Annealing works in the model's own type.
+            rounds = may_round(model.density, model.layout.dtype)
+            planned = annealed
+        result, sample, attempt = planned
         chains = Chains(draws.positions, draws.values) if draws and not draws.strayed else None
         notes = notes_on(model.density, chains)
         result = jax.device_put(_concluded(result, admission, notes, (source.model.traits,)))
@@ -237,21 +212,6 @@ def run_planner(
         forward, wanted = source.model.forward, method.target_stderr
         result = allow_for_rounding(result, forward, source.layout, sample, wanted)
     return Planned(result, sample, attempt)
-
-
-def _by_default(
-    source: Source, method: Auto, model: Evaluator, with_sample: bool
-) -> tuple[Evidence, Weighted | None]:
-    """The planner's result, or that of the last resort."""
-    can_bridge = source.reading is not None and has_last_resort(method, model)
-    may_give_up = can_bridge and method.max_evaluations is not None
-    planned = run_planner(source, method, model, with_sample, may_give_up=may_give_up)
-    if not can_bridge or (other := last_resort(method, planned)) is None:
-        return planned[:2]
-    bridged, _, sample = estimate_from(source, other, with_sample)
-    if is_better(bridged, planned):
-        return with_both_costs(bridged, planned.result, True), sample
-    return with_both_costs(planned.result, bridged, False), planned.sample
 
 
 def may_round(density: Density, dtype: np.dtype) -> bool:
@@ -268,7 +228,7 @@ def estimate_from(
         result = _exactly(source)
         sample: Weighted | None = Weighted(jnp.zeros((1, 0), dtype), jnp.zeros(1, dtype))
     elif type(method) is Auto and (model := method._evaluator(*source[1:3], source)):
-        result, sample = _by_default(source, method, model, with_sample)
+        result, sample, _ = run_planner(source, method, model, with_sample, may_anneal=True)
         return result, model.density, sample
     else:
         admitted = admit(source, method)

@@ -1,21 +1,24 @@
 """One normalising constant."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxnc.auto import Auto
+from jaxnc.batch.calls import Call, answer
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.results import Evidence, warn_if_unreliable
 from jaxnc.core.types import DrawsLike, TargetLike
 from jaxnc.draws.source import Given, Source
+from jaxnc.intake.reading import read
 from jaxnc.numerics.random import check_key
 from jaxnc.readers import run_of
 from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.settings import lenient
 from jaxnc.verbs.derivative import Outcome, differentiably
-from jaxnc.verbs.door import check_method, estimate_from, read
+from jaxnc.verbs.door import check_method, estimate_from
 from jaxnc.verbs.rounding import with_enough_digits
 from jaxnc.verbs.stored_values import evidence_without_target
 
@@ -23,6 +26,9 @@ from jaxnc.verbs.stored_values import evidence_without_target
 def _run(method: EvidenceMethod, sources: Sequence[Source], with_sample: bool) -> Outcome:
     result, density, sample = estimate_from(sources[0], method, with_sample)
     return Outcome(result, [density], [sample])
+
+
+_estimate = functools.partial(differentiably, _run)
 
 
 @lenient
@@ -76,8 +82,8 @@ def evidence(
         if target is None:
             result = evidence_without_target(key, *given)
         else:
-            source = lambda dtype: read(key, target, given, method, dtype)
-            result = with_enough_digits(lambda dtype: differentiably(_run, method, [source(dtype)]))
+            call = lambda dtype: Call(_estimate, method, [read(key, target, given, method, dtype)])
+            result = with_enough_digits(lambda dtype: answer(call(dtype)))
         if run:
             result = dataclasses.replace(result, notes=(*result.notes, *run.notes))
         warn_if_unreliable(result)

@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxnc.auto import Auto
-from jaxnc.auto.on_host import generator_from, plan_evidence
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.results import Evidence, count, warn_if_unreliable
 from jaxnc.core.status import Flag, Status, rounding_error
 from jaxnc.core.types import DrawsLike, Rows, TargetLike
 from jaxnc.draws.on_host import KnownDraws
 from jaxnc.draws.source import Given, Source, read_source
+from jaxnc.intake.normalising import normalised
 from jaxnc.numerics.random import check_key
+from jaxnc.planner.call import generator_from, plan_evidence
 from jaxnc.planner.search import far_positions
 from jaxnc.regions.region import Region, Test
 from jaxnc.regions.restricted import Restricted
@@ -34,7 +35,6 @@ from jaxnc.targets.wrapped import PriorAlone
 from jaxnc.verbs import nulls
 from jaxnc.verbs.compare import Comparison, prior_weights, side_by_side
 from jaxnc.verbs.door import check_method, estimate_from, run_planner
-from jaxnc.verbs.normalising import normalised
 from jaxnc.verbs.rounding import with_enough_digits
 
 Hypothesis: TypeAlias = Mapping[str, ArrayLike] | Test | None

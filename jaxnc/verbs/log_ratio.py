@@ -1,6 +1,7 @@
 """The ratio of two normalising constants."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -9,12 +10,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxnc.auto import Auto
+from jaxnc.batch.calls import Call, answer
 from jaxnc.core.chains import Weighted
 from jaxnc.core.methods import EvidenceMethod, RatioMethod
 from jaxnc.core.results import Evidence, Ratio, warn_if_unreliable
 from jaxnc.core.types import Diagnostics, DrawsLike, TargetLike
 from jaxnc.draws.admission import Admission
 from jaxnc.draws.source import Given, Source
+from jaxnc.intake.reading import read
 from jaxnc.mcmc.user_moves import pin_moves
 from jaxnc.numerics.random import check_key
 from jaxnc.runtime.compiling import compiled
@@ -30,7 +33,6 @@ from jaxnc.verbs.door import (
     estimate_from,
     may_round,
     notes_on,
-    read,
 )
 from jaxnc.verbs.rounding import allow_for_rounding, with_enough_digits
 
@@ -152,7 +154,8 @@ def log_ratio(
 
     def estimate(dtype: np.dtype | None) -> Ratio:
         sides = zip(jax.random.split(key), (target0, target1), given, strict=True)
-        return differentiably(_run, method, [read(*side, method, dtype) for side in sides])
+        sources = [read(*side, method, dtype) for side in sides]
+        return answer(Call(functools.partial(differentiably, _run), method, sources))
 
     with surface_host_errors():
         result = with_enough_digits(estimate)

@@ -7,13 +7,13 @@ from jaxtyping import PRNGKeyArray
 from scipy import special
 
 from jaxnc.auto import Auto
-from jaxnc.auto.on_host import generator_from
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.results import count, warn_if_unreliable
 from jaxnc.core.status import MAX_RELIABLE_STDERR, USUAL_STDERR, Flag, Status
 from jaxnc.core.types import Rows, TargetLike
 from jaxnc.numerics.arrays import finite
 from jaxnc.numerics.random import check_key
+from jaxnc.planner.call import generator_from
 from jaxnc.planner.pool import shares_of
 from jaxnc.runtime.control import is_traced, outside_transformations
 from jaxnc.runtime.host_errors import surface_host_errors

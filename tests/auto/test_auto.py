@@ -1,5 +1,4 @@
 import math
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +20,6 @@ from support import (
 
 import jaxnc
 from jaxnc import Auto, Flag, Target, problems
-from jaxnc.auto.last_resort import is_better, last_resort
-from jaxnc.auto.on_host import Planned
-from jaxnc.core.status import MAX_RELIABLE_STDERR, Status
-from jaxnc.planner.estimate import Estimate
 from jaxnc.runtime import executables
 
 
@@ -60,12 +55,10 @@ def test_hard_shapes(problem, stderr):
 
 
 @pytest.mark.slow
-def test_where_no_atlas_fits_the_draws_are_bridged():
+def test_where_no_proposal_fits_the_posterior_is_annealed():
     result = run(problems.banana(24), Auto(max_evaluations=2_400_000))
-    assert_matches(result, 0.0, MAX_RELIABLE_STDERR)
-    assert result.num_evaluations <= 2_400_000 and "rests on your draws" in result.notes[-1]
-    if result.stderr > 0.1:
-        pytest.xfail("The planner takes a fifth of the limit, so the error is only about 0.1.")
+    assert_matches(result, 0.0, 0.1)
+    assert result.num_evaluations <= 2_400_000
 
 
 @pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
@@ -74,30 +67,13 @@ def test_a_starved_budget_is_flagged_and_kept():
     assert not result.ok and Flag.BUDGET_SPENT in result.status and result.num_evaluations <= 20_000
 
 
-@pytest.mark.parametrize(("log_z", "expected"), [(0.0, True), (-1.0, False)])
-def test_the_last_resort_is_not_believed_below_an_estimate_of_the_planner(log_z, expected):
-    record = [Estimate(-5.0, 1.0, 900, 2, 0.5), Estimate(0.0, 0.05, 10, 400, 0.01)]
-    planned = Planned(None, None, SimpleNamespace(loop=SimpleNamespace(record=record)))
-    assert is_better(SimpleNamespace(log_z=log_z, stderr=0.02, ok=True), planned) == expected
-
-
-@pytest.mark.parametrize("has_latents", [False, True])
-def test_the_last_resort_believes_no_draws_of_a_model_with_latents(has_latents):
-    result = SimpleNamespace(status=Status.of({Flag.HEAVY_TAILS: True}), num_evaluations=0)
-    planned = Planned(result, None, SimpleNamespace(has_latents=has_latents))
-    assert (last_resort(Auto(), planned) is None) == has_latents
-
-
-def test_under_jit_too_few_draws_are_named_as_the_limit():
-    # No Gaussian covers a Cauchy's tails, so more reference draws cannot replace the target's own.
-    draws, method = (
-        jax.random.cauchy(key(0), (170, 2)),
-        Auto(target_stderr=1e-3, max_evaluations=250_000, audit=False),
-    )
+def test_under_jit_few_draws_do_not_limit_the_precision():
+    # No Gaussian covers a Cauchy's tails.
+    draws = jax.random.cauchy(key(0), (170, 2))
+    method = Auto(target_stderr=1e-3, max_evaluations=250_000)
     target = lambda x: -jnp.sum(jnp.log1p(x**2))
     result = jax.jit(lambda x: jaxnc.evidence(key(1), target, x, method=method))(draws)
-    assert_matches(result, 2 * math.log(math.pi), 0.2)
-    assert Flag.LIMITED_BY_DRAWS in result.status
+    assert_matches(result, 2 * math.log(math.pi), 0.02)
 
 
 def test_fewer_draws_than_dimensions():
@@ -125,7 +101,7 @@ def test_error_bars_on_correlated_chains():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", [problems.beta_binomial, problems.twenty_modes])
-def test_under_jit_the_draws_are_bridged(problem):
+def test_under_jit_with_draws(problem):
     problem, method = problem(), Auto(max_evaluations=100_000)
     estimate = lambda draws: jaxnc.evidence(key(1), problem.target, draws, method=method)
     assert_matches(jax.jit(estimate)(problem.sample(key(0), 2000)), problem.log_z, 0.015)

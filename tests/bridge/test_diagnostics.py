@@ -1,16 +1,11 @@
 """Each doubt is raised by the fault that it names, and not without it."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import pytest
 
-from jaxnc import Evidence, Flag, Status
-from jaxnc.auto.general.tempering import _cross_check
+from jaxnc import Flag
 from jaxnc.bridge.estimate import bridge_sides
 from jaxnc.bridge.folds import Side
-from jaxnc.core.chains import Chains
-from jaxnc.tempering.report import Run
 
 RATIOS = 0.1 * np.random.default_rng(0).normal(size=(2, 3, 200))
 
@@ -30,14 +25,3 @@ def test_one_term_that_carries_the_variance():
     spiked[0, 0] = 5.0
     assert flags(*RATIOS, "importance") == ()
     assert Flag.HEAVY_TAILS in flags(RATIOS[0], spiked, "importance")
-
-
-@pytest.mark.parametrize(("stones", "disagree"), [(0.05, False), (0.5, True)])
-def test_stepping_stones_that_disagree_with_the_bridge(stones, disagree):
-    none, error = {"num_nan": jnp.array(0)}, jnp.array(0.03)
-    found = none | {"stepping_stone_log_z": jnp.array(stones), "stepping_stone_stderr": error}
-    run = Run(Chains(jnp.ones((1, 4, 1)), jnp.ones((1, 4))), Status.of(), found, jnp.array(4), None)
-    bridged = Evidence(
-        jnp.array(0.0), stderr=error, num_evaluations=1, status=Status.of(), diagnostics=none
-    )
-    assert (Flag.ESTIMATES_DISAGREE in _cross_check(bridged, run).status) == disagree

@@ -25,7 +25,6 @@ def test_the_default_spends_few_evaluations_on_a_gaussian_black_box():
     assert_matches(result, simulator.log_z, 0.01)
     assert result.method == "Auto: adaptive importance sampling"
     assert result.num_evaluations < 20_000
-    assert result.diagnostics["round_trips"] == 0
 
 
 def test_separate_modes_are_all_covered():
@@ -99,12 +98,11 @@ def test_a_narrow_mode_in_the_outskirts_of_a_broad_one_is_found():
     assert sum(abs(x.log_z - exact) < 4 * x.stderr and bool(x.ok) for x in results) >= 17
 
 
-@pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
 @pytest.mark.slow
-def test_a_crowd_of_modes_is_not_vouched_for():
+def test_a_crowd_of_modes():
     problem = jaxnc.problems.twenty_modes(with_prior=True)
     for seed in range(2):
         result = jaxnc.evidence(
             key(seed), problem.target, method=AdaptiveImportance(target_stderr=0.1)
         )
-        assert Flag.MISSED_MASS in result.status
+        assert_matches(result, problem.log_z, 0.1)

@@ -10,10 +10,7 @@ from numpyro import sample
 from support import assert_matches, key
 
 import jaxnc
-from jaxnc import Flag, ReliabilityWarning, Target
-from jaxnc.audit.explorers import Effort, explore
-from jaxnc.core.chains import Chains
-from jaxnc.proposals.gaussian_fit import diagonal_fit
+from jaxnc import ReliabilityWarning, Target
 from jaxnc.runtime.summands import summands_of
 
 RNG = np.random.default_rng(0)
@@ -87,18 +84,9 @@ def test_a_product_of_two_such_sums_has_all_four_modes():
     assert_matches(jaxnc.evidence(key(0), target), np.log(4), 0.02)
 
 
-def test_the_audits_climbers_reach_it():
-    density = target_of(by_logaddexp).density()
-    chains = Chains(FROM_THE_HILL[None], jax.vmap(hill)(FROM_THE_HILL)[None])
-    effort = Effort.within(8000, density)
-    found = explore(key(0), density, chains, diagonal_fit(FROM_THE_HILL), effort)
-    assert np.any(found.leads & (abs(found.modes.positions - PLACE).max(axis=1) < 0.02))
-
-
-@pytest.mark.slow
-def test_the_audit_under_jit_flags_draws_that_miss_it():
+def test_under_jit_draws_that_miss_it_are_repaired():
     result = jax.jit(lambda k: jaxnc.evidence(k, target_of(by_logaddexp), FROM_THE_HILL))(key(0))
-    assert Flag.MISSED_MASS in result.status
+    assert_matches(result, np.log(2), 0.02)
 
 
 def test_adaptive_importance_sampling_finds_it():

@@ -166,3 +166,20 @@ def test_a_likelihood_that_outgrows_its_prior_is_not_trusted():
     target = Target.from_prior(dist.LogNormal(0.0, 3.0), lambda x: x)
     with pytest.warns(jaxnc.ReliabilityWarning):
         assert not jaxnc.evidence(key(0), target, method=Auto(max_evaluations=100_000)).ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_frequency_among_thousands_of_aliases(seed):
+    rng = np.random.default_rng(seed)
+    times, grid = rng.uniform(0, 1000, 40), np.linspace(0, 6, 120_001)
+    y = 2 * np.cos(rng.uniform(1, 5) * times) + rng.normal(size=40)
+
+    def model():
+        wave = jnp.cos(sample("frequency", dist.Uniform(0, 6)) * times)
+        sample("y", dist.Normal(sample("size", dist.Normal(0, 2)) * wave), obs=y)
+
+    waves = np.cos(np.outer(grid, times))
+    precisions = np.sum(waves**2, axis=1) + 1 / 4
+    gains = (waves @ y) ** 2 / precisions / 2 - np.log(4 * precisions) / 2
+    assert_matches(evidence(model), stats.norm.logpdf(y).sum() + np.log(np.exp(gains).mean()), 0.02)

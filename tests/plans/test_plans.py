@@ -92,13 +92,12 @@ def test_what_a_plan_cannot_do_is_flagged_and_can_be_retried(simple):
         return jaxnc.evidence(k, jaxnc.Target(ridge, init=jnp.zeros(2)), method=simple[0]), bend
 
     stats_of = jax.scipy.stats.norm.logpdf
-    results, bends = jaxnc.replicate(key(3), one, 6)
+    with pytest.warns(jaxnc.ReliabilityWarning, match="of 6 replicates"):
+        results, bends = jaxnc.replicate(key(3), one, 6, retry=False)
     assert 0 < np.sum(bends > 0) < 6 and np.array_equal(results.ok, bends == 0)
-    results, again = jaxnc.replicate(key(3), one, 6, retry=True)
+    results, again = jaxnc.replicate(key(3), one, 6)
     assert_matches(results, 0.0, 0.05)
     assert np.array_equal(results.method == "Auto", bends > 0) and np.array_equal(again, bends)
-    with pytest.raises(ValueError, match="which replicates were flagged"):
-        jaxnc.replicate(key(3), jax.random.normal, 2, retry=True)
 
 
 def test_a_second_mode_that_no_pilot_had_is_flagged(simple):
@@ -188,8 +187,39 @@ def test_named_latents_must_exist():
         jaxnc.evidence(key(0), target, method=jaxnc.NestedLaplace(latents=["states", "level"]))
 
 
-@pytest.mark.parametrize(
-    "make", [lambda: jaxnc.problems.twenty_modes(with_prior=True), jaxnc.problems.eggbox]
-)
-def test_a_recipe_that_misses_modes_of_its_pilot_is_not_kept(make):
-    assert "No light recipe" in str(jaxnc.Auto().plan(key(0), make().target))
+def test_a_recipe_that_misses_modes_of_its_pilot_is_not_kept():
+    target = jaxnc.problems.twenty_modes(with_prior=True).target
+    assert "No light recipe" in str(jaxnc.Auto().plan(key(0), target))
+
+
+def test_a_plan_for_a_lattice_of_modes_holds_them_all():
+    problem = jaxnc.problems.eggbox()
+    plan = jaxnc.Auto().plan(key(0), problem.target)
+    results = many(lambda k: jaxnc.evidence(k, problem.target, method=plan), 20)
+    assert_matches(results, problem.log_z, 0.03)
+
+
+def test_a_near_symmetry_is_not_taken_for_rounding():
+    def target(centre):
+        fit = lambda x: -3e4 - 30 * (x**2 - 9) ** 2
+        return jaxnc.Target.from_prior(dist.Normal(np.float32(centre), np.float32(2)), fit)
+
+    with jax.enable_x64(False):
+        result = jaxnc.evidence(key(1), target(0.15), method=AUTO.plan(key(0), target(0.0)))
+    grid = np.linspace(-4, 4, 8001)
+    mass = 0.001 * stats.norm.pdf(grid, 0.15, 2) @ np.exp(-30 * (grid**2 - 9) ** 2)
+    assert_matches(result, math.log(mass) - 3e4, 0.03)
+
+
+def test_a_narrow_second_line_anywhere_is_found_or_flagged():
+    def target(centres):
+        fit = lambda x: jax.nn.logsumexp(dist.Normal(centres, 0.08).log_prob(x))
+        return jaxnc.Target.from_prior(dist.Normal(0.0, 2.0), fit)
+
+    plan = AUTO.plan(key(0), target(jnp.zeros(2)))
+    centres = np.random.default_rng(0).normal(0, 2, (200, 2))
+    run = jax.jit(jax.vmap(lambda k, x: jaxnc.evidence(k, target(x), method=plan)))
+    results = run(jax.random.split(key(1), 200), centres)
+    exact = np.log(stats.norm.pdf(centres, 0, np.hypot(2, 0.08)).sum(axis=1))
+    assert np.all((abs(results.log_z - exact) < 4.5 * results.stderr) | ~results.ok)
+    assert run(key(1)[None], jnp.ones((1, 2))).ok.all()

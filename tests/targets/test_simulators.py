@@ -1,5 +1,6 @@
 import concurrent.futures
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +63,7 @@ def test_a_killed_run_resumes_to_the_same_result_and_another_function_is_noticed
     whole, path = run(Simulator()), tmp_path / "evaluations"
     assert_matches(whole, LOG_2PI, 0.03)
     first, second, third = (
-        Simulator(dies_after=whole.num_evaluations - 100),
+        Simulator(dies_after=whole.num_evaluations // 2),
         Simulator(),
         Simulator(),
     )
@@ -105,6 +106,6 @@ def test_the_point_of_an_exception_is_named_even_in_a_batch():
 def test_progress_is_shown_in_evaluations_with_the_time_left(monkeypatch, capsys):
     monkeypatch.setattr(control, "_PROGRESS_DELAY_SECONDS", 0.0)
     monkeypatch.setitem(sys.modules, "ipykernel", sys)
-    run(Simulator())
+    run(lambda x: time.sleep(1e-3) or -0.5 * x @ x)
     last = [line for line in capsys.readouterr().err.split("\r") if "evaluations" in line][-1]
     assert "%" in last and "<00:" in last

@@ -56,7 +56,6 @@ CASES = {
     "StochasticWarpU": (evidence, jaxnc.StochasticWarpU(3)),
     "AnnealedBridge": (evidence, jaxnc.AnnealedBridge(num_steps=10)),
     "Auto": (evidence, jaxnc.Auto(max_evaluations=200_000)),
-    "Auto, annealing": (evidence, jaxnc.Auto(target_stderr=1e-4, max_evaluations=700_000)),
     "Saris": (evidence, jaxnc.Saris()),
     "SteppingStone": (evidence, jaxnc.SteppingStone(SHORT, num_draws=4000)),
     "Multicanonical": (evidence, jaxnc.Multicanonical(max_evaluations=150_000, max_bins=32)),
@@ -78,13 +77,12 @@ RUN_TIME_CONTROL = {
     "MixtureBridge": (3, 0, 1),
     "StochasticWarpU": (3, 0, 1),
     "AnnealedBridge": (5, 0, 3),
-    "Auto": (45, 0, 3),
-    "Auto, annealing": (50, 0, 4),
+    "Auto": (13, 1, 4),
     "Saris": (3, 0, 1),
     "SteppingStone": (4, 0, 2),
     "Multicanonical": (3, 1, 2),
-    "AnnealedImportance": (9, 0, 2),
-    "AdaptiveImportance": (11, 0, 3),
+    "AnnealedImportance": (7, 0, 2),
+    "AdaptiveImportance": (12, 1, 4),
     "PriorMonteCarlo": (0, 0, 0),
     "DirectBridge": (5, 0, 1),
     "RatioImportance": (2, 0, 1),
@@ -101,9 +99,7 @@ def assert_lowers_for_accelerators(function, *arguments):
     )
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("annealing" in name)) for name in CASES]
-)
+@pytest.mark.parametrize("name", CASES)
 def test_float32_under_jit_and_vmap(name):
     run = jax.jit(jax.vmap(functools.partial(*CASES[name])))
     keys = jax.random.split(key(0), 3)

@@ -10,8 +10,8 @@ import pytest
 from support import compilations, key
 
 import jaxnc
+from jaxnc.batch.compiled import Batches
 from jaxnc.studies import summarise
-from jaxnc.verbs.replicate import Batches
 
 pytestmark = pytest.mark.quick
 

@@ -1,0 +1,1 @@
+"""Population annealing: the default's engine under `jit`, and for shapes that no proposal fits."""

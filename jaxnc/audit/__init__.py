@@ -1,1 +1,0 @@
-"""Holding draws against their target, to find mass that the sampler missed."""

@@ -1,0 +1,172 @@
+"""A function of a key, compiled for batches over every device, in bounded memory."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxnc.runtime.compiling import Skeleton, options_for_long_runs
+from jaxnc.runtime.cost import Cost, cost_of, cost_of_trace
+from jaxnc.runtime.devices import on_accelerator
+from jaxnc.runtime.programs import Program
+
+# With less arithmetic for a device, optimising the program fully takes more time than it saves.
+_BRIEF_WORK = 1e10
+# A replicate holds several arrays as large as its largest at once.
+_BYTES_PER_ELEMENT = 32
+# A CPU is fastest when an operation just outweighs its overhead. An accelerator wants to be full.
+_CPU_BYTES, _CPU_BATCH, _CPU_OPERATION_ELEMENTS = 2**29, 512, 2048
+_ACCELERATOR_SHARE, _ACCELERATOR_BYTES, _ACCELERATOR_BATCH = 0.25, 2**33, 2**14
+
+
+def _as_program(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> Program:
+    return Program.trace(lambda key: jax.tree.map(jnp.asarray, fn(key)), key)
+
+
+def _arrays_of(fn: Program, key: PRNGKeyArray, index: Array) -> PyTree:
+    return fn(jax.random.fold_in(key, index))
+
+
+@functools.lru_cache(maxsize=32)
+def _sharded(static: Skeleton, mesh: Mesh, brief: bool) -> Any:
+    """`fn` over indices that are split between devices; each device runs its own loops."""
+
+    def on_device(arrays: list[Array], key: PRNGKeyArray, indices: Array) -> PyTree:
+        # On JAX 0.11 an empty input that is shared between devices crashes the compiler.
+        arrays = [x if x.size else jnp.zeros(x.shape, x.dtype) for x in arrays]
+        one = functools.partial(_arrays_of, static.fill(arrays), key)
+        if len(indices) == 1:  # without vmap, a branch that is not taken costs nothing
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], one(indices[0]))
+        return jax.vmap(one)(indices)
+
+    options = options_for_long_runs(mesh.size, brief)
+    if mesh.size == 1:
+        return jax.jit(on_device, compiler_options=options)
+    whole, split = PartitionSpec(), PartitionSpec("replicates")
+    return jax.jit(
+        jax.shard_map(
+            on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+        ),
+        compiler_options=options,
+    )
+
+
+def _device_limits() -> tuple[int, int]:
+    """The bytes and the replicates that one device should hold at once."""
+    if not on_accelerator():
+        return _CPU_BYTES, _CPU_BATCH
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
+    return int(_ACCELERATOR_SHARE * memory), _ACCELERATOR_BATCH
+
+
+def _traced_cost(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> Cost:
+    return cost_of(lambda key: jax.tree.leaves(fn(key)), key)
+
+
+def bytes_per_replicate(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> int:
+    """A first guess at the memory of one replicate, from its trace."""
+    return _BYTES_PER_ELEMENT * max(1, _traced_cost(key, fn).footprint)
+
+
+@functools.lru_cache(maxsize=32)
+def _chosen_sizes(static: Skeleton, mesh: Mesh) -> dict[tuple, int]:
+    """Batch sizes by count and shapes. Choosing one can take longer than a quick study."""
+    return {}
+
+
+def _first_guess(cost: Cost, limit: int, most: int) -> int:
+    """Replicates for each device, before anything is compiled."""
+    if not on_accelerator():
+        most = min(most, _CPU_OPERATION_ELEMENTS * cost.operations // max(1, cost.work))
+    return max(1, min(most, limit // (_BYTES_PER_ELEMENT * max(1, cost.footprint))))
+
+
+class Batches:
+    """`fn` compiled for batches of replicates. `size` counts those on all devices together."""
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        fn: Callable[[PRNGKeyArray], PyTree],
+        num: int,
+        batch_size: int | None,
+    ) -> None:
+        static, arrays = Skeleton.split(fn := _as_program(key, fn))
+        devices = (
+            jax.devices()
+            if jax.process_count() > 1
+            else jax.devices()[: min(num, batch_size or num)]
+        )
+        self._mesh = Mesh(np.array(devices), ("replicates",))
+        self._shared = jax.tree.map(self._replicated, (arrays, key))
+        cost = cost_of_trace(fn.code.jaxpr, fn.code.num_constants)
+        self._function = _sharded(static, self._mesh, num * cost.work < _BRIEF_WORK * len(devices))
+        if batch_size is not None:
+            self._compile(max(1, batch_size // len(devices)), num)
+            return
+        chosen, case = _chosen_sizes(static, self._mesh), (num, *(x.shape for x in arrays))
+        if case in chosen:
+            self._compile(chosen[case], num)
+        else:
+            chosen[case] = self._fit_to_memory(cost, num)
+
+    def _compile(self, most: int, num: int) -> int:
+        """Compile for up to `most` replicates on each device, and return how many."""
+        devices = self._mesh.size
+        # Equal batches, so that the last is not mostly padding.
+        each = -(-num // (devices * -(-num // (devices * most))))
+        self.size = each * devices
+        self._compiled = self._function.lower(*self._shared, self._placed(np.zeros(1))).compile()
+        return each
+
+    def _fit_to_memory(self, cost: Cost, num: int) -> int:
+        limit, most = _device_limits()
+        each = _first_guess(cost, limit, most)
+        while True:
+            each, memory = self._compile(each, num), self._compiled.memory_analysis()
+            used = 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
+            # Compiling again is slow, so it takes a guess that was far off.
+            if each == 1 or used <= 1.5 * limit:
+                return each
+            each = max(1, each * limit // used)
+
+    def _replicated(self, array: Any) -> Array:
+        """A copy on every device. Each process must hold the same value."""
+        sharding = NamedSharding(self._mesh, PartitionSpec())
+        if sharding.is_fully_addressable:
+            return jax.device_put(array, sharding)
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            words = self._replicated(jax.random.key_data(array))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
+        return jax.make_array_from_process_local_data(sharding, np.asarray(array))
+
+    def _placed(self, chosen: np.ndarray) -> Array:
+        """A whole batch of indices, shared out to the devices."""
+        indices = np.resize(chosen.astype(np.uint32), self.size)
+        sharding = NamedSharding(self._mesh, PartitionSpec("replicates"))
+        return jax.make_array_from_callback(indices.shape, sharding, lambda part: indices[part])
+
+    def of(self, indices: np.ndarray) -> PyTree:
+        """Up to a batch of replicates, as NumPy arrays."""
+        results = self._compiled(*self._shared, self._placed(indices))
+        if jax.process_count() > 1:
+            results = multihost_utils.process_allgather(results, tiled=True)
+        return jax.tree.map(lambda x: np.array(x)[: len(indices)], results)
+
+    def run(self, start: int, num: int) -> PyTree:
+        """Those from `start`, up to a batch of them but not past `num`."""
+        return self.of(np.arange(start, min(start + self.size, num)))
+
+
+def in_a_trace(
+    key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree], num: int, batch_size: int | None
+) -> PyTree:
+    """The same members as one loop, for use within the user's own `jit` or `vmap`."""
+    one = functools.partial(_arrays_of, _as_program(key, fn), key)
+    return jax.lax.map(one, jnp.arange(num, dtype=jnp.uint32), batch_size=min(num, batch_size or 8))
