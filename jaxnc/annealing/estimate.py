@@ -36,6 +36,8 @@ class _Limits:
         evaluations_for_a_particle: A budget must allow each about this many, over all rounds.
         most_with_matrices: The dimensions up to which it pays to factorise a square matrix.
         fewest_islands: With fewer effective ones, the error bar is itself mostly noise.
+        hurried_variance: If the islands' log Z vary more, the last check must have had room for
+            the `fewest_walks`.
         noise_of_the_tail: By chance, walks put about this much more in the tail than the runs did.
         share_beyond_draws: Complete draws leave far less of the posterior beyond their range.
     """
@@ -48,6 +50,8 @@ class _Limits:
     climbing_share: float = 0.25
     most_with_matrices: int = 1000
     fewest_islands: float = 6.0
+    hurried_variance: float = 0.2
+    fewest_walks: int = 16
     noise_of_the_tail: float = 0.004
     most_overflow: float = 0.1
     share_beyond_draws: float = 0.03
@@ -127,6 +131,16 @@ def _misses_mass(chains: Chains, sample: Weighted) -> Array:
     return jnp.max(jnp.sum(shares * (is_below | is_above), axis=0)) > _LIMITS.share_beyond_draws
 
 
+def _lacks_tails(state: Rounds, overflow: Array) -> Array:
+    """Whether the error bar may be far too small. Hurried islands can all miss the same mass."""
+    tally = state.tally
+    was_hurried = state.run.island_variance > _LIMITS.hurried_variance
+    is_unchecked = was_hurried & (state.run.num_walks < _LIMITS.fewest_walks)
+    return (
+        ~(tally.ess >= _LIMITS.fewest_islands) | (overflow > _LIMITS.most_overflow) | is_unchecked
+    )
+
+
 @compiled_roughly
 def _report(
     state: Rounds, clues: Clues, chains: Chains | None, request: Request
@@ -146,8 +160,7 @@ def _report(
         misleading = _misses_mass(chains, state.kept.sample)
         repaired = misleading | (jnp.max(split_r_hat(chains.positions)) > MAX_R_HAT)
     flags = {
-        Flag.HEAVY_TAILS: ~(tally.ess >= _LIMITS.fewest_islands)
-        | (overflow > _LIMITS.most_overflow),
+        Flag.HEAVY_TAILS: _lacks_tails(state, overflow),
         Flag.ESTIMATES_DISAGREE: state.floor > log_z + 5 * stderr,
         Flag.MISSED_MASS: is_unsettled | is_unsearched,
         Flag.NAN_DENSITY: failed,

@@ -16,10 +16,12 @@ from jaxnc.mcmc.scout import resample
 from jaxnc.modes.shapes import Modes
 from jaxnc.numerics.arrays import finite, where_rows
 from jaxnc.numerics.linalg import matmul, safe_cholesky
+from jaxnc.runtime.batching import spaced_rows
 
 # A part with a smaller share of the mass is left out. Being narrow, it would outweigh the broad
 # parts in the middle of the path, and the particles would be lost to where the mass is.
 _LEAST_SHARE = 1e-3
+_MOST_DRAWS = 2000
 
 
 class Clues(NamedTuple):
@@ -110,6 +112,13 @@ def _first_reference(
     return reference, axes[int(clues.draws is not None and dim > MOST_DIMENSIONS)]
 
 
+def _with_draws(draws: Positions, points: Positions, weights: Array) -> tuple[Positions, Array]:
+    """The particles and the user's draws, which may be wrong and so get only half of the mass."""
+    draws = spaced_rows(draws, min(len(draws), _MOST_DRAWS))
+    both = jnp.concatenate([weights / weights.sum(), jnp.full(len(draws), 1 / len(draws))])
+    return jnp.vstack([points, draws]), finite(both * both.sum() / jnp.sum(both**2))
+
+
 def fitted_reference(
     key: PRNGKeyArray,
     path: ReferencePath,
@@ -122,6 +131,8 @@ def fitted_reference(
     """A reference for these weighted particles, and a metric that suits the first such."""
     weights = finite(shares / jnp.sum(shares**2))
     first, metric = _first_reference(key, path, clues, points, weights, log_z)
+    if clues.draws is not None:
+        points, weights = _with_draws(clues.draws, points, weights)
     start = jax.tree.map(functools.partial(jnp.where, is_first), first, path.reference)
     # The search may have passed by a mode, so no part is left out before it has been drawn from.
     least_share = jnp.where(is_first, 0, _LEAST_SHARE)

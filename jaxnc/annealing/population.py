@@ -69,6 +69,7 @@ class Run(NamedTuple):
     num_walks: Array
     tail_share: Array
     spent: Array
+    spent_walking: Array
 
     @classmethod
     def blank(cls, steps: Steps, island_size: int) -> "Run":
@@ -78,7 +79,8 @@ class Run(NamedTuple):
         moved = Moved(Walkers(positions, (zeros, zeros)), steps, zeros > 0, jnp.int32(0))
         zero = jnp.zeros((), zeros.dtype)
         none = jnp.int32(0)
-        return cls(moved, zeros, zero, none, none, zero + TAIL_SHARE, jnp.zeros((), float))
+        free = jnp.zeros((), float)
+        return cls(moved, zeros, zero, none, none, zero + TAIL_SHARE, free, free)
 
     def resumed(self) -> "Run":
         """The same particles, with their counts set to zero."""
@@ -171,7 +173,8 @@ def anneal(
         tail_share = run.tail_share + is_walking * (in_tail - run.tail_share) / _WALKS_AVERAGED
         spent = run.spent + can_move * cost_of(run)
         counts = run.num_stages + 1, run.num_walks + is_walking
-        return Run(moved, log_weights, beta, *counts, tail_share, spent)
+        spent_walking = run.spent_walking + is_walking * cost_of(run)
+        return Run(moved, log_weights, beta, *counts, tail_share, spent, spent_walking)
 
     def goes_on(run: Run) -> Array:
         is_filling = (run.tail_share > 1.25 * TAIL_SHARE) & (run.num_walks < _MOST_WALKS)

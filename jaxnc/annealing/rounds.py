@@ -169,7 +169,8 @@ def _after_search(state: Rounds, clues: Clues, sizes: Sizes) -> tuple[Array, Arr
 
 def _after_tuning(state: Rounds, sizes: Sizes) -> tuple[Array, Array]:
     """The next phase and pace. The variance of an island falls in proportion to the pace."""
-    variance, cost = state.run.island_variance, state.run.spent
+    variance = state.run.island_variance
+    cost = state.run.spent - state.run.spent_walking
     wanted = jnp.maximum(variance / sizes.island_variance, 1)
     # A run may cost more than the last did, so a part of the budget is kept back.
     possible = 0.7 * (sizes.budget - state.spent) / cost
@@ -255,7 +256,7 @@ def _course(state: Rounds, sizes: Sizes) -> Course:
         sizes.trial_share * left,
     )
     # A run that tunes walks on too, so that the next reference is fitted to the tails as well.
-    affordable = sizes.checking_share * sizes.budget * state.run.num_stages / state.run.spent
+    affordable = sizes.checking_share * sizes.budget * state.run.num_stages / state.run.spent / 4
     fewest_walks = jnp.select(
         [is_verifying, state.phase == Phase.TUNE],
         [

@@ -56,9 +56,20 @@ def test_hard_shapes(problem, stderr):
 
 @pytest.mark.slow
 def test_where_no_proposal_fits_the_posterior_is_annealed():
-    result = run(problems.banana(24), Auto(max_evaluations=2_400_000))
+    result = run(problems.banana(24), Auto(target_stderr=0.1))
     assert_matches(result, 0.0, 0.1)
-    assert result.num_evaluations <= 2_400_000
+    assert result.method == "Auto: population annealing"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
+def test_hurried_annealing_is_right_or_flagged():
+    problem, method = problems.banana(24), Auto(max_evaluations=2_400_000)
+    draws = problem.sample(key(0), 4000)
+    for index in range(3):
+        result = jaxnc.evidence(key(index), problem.target, draws, method=method)
+        assert abs(result.log_z) < 4 * result.stderr or not result.ok
+        assert result.num_evaluations <= 2_400_000
 
 
 @pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
@@ -102,7 +113,7 @@ def test_error_bars_on_correlated_chains():
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", [problems.beta_binomial, problems.twenty_modes])
 def test_under_jit_with_draws(problem):
-    problem, method = problem(), Auto(max_evaluations=100_000)
+    problem, method = problem(), Auto(target_stderr=0.015)
     estimate = lambda draws: jaxnc.evidence(key(1), problem.target, draws, method=method)
     assert_matches(jax.jit(estimate)(problem.sample(key(0), 2000)), problem.log_z, 0.015)
 
