@@ -107,9 +107,11 @@ def _prepare(
 ) -> tuple[PRNGKeyArray, ReferencePath, Clues, Array]:
     region_key, mode_key, key = jax.random.split(key, 3)
     draws = None if chains is None else chains.pooled()[0]
-    region, bounds = region_of(region_key, density, draws), None
+    region = region_of(region_key, density, draws)
+    bounds = None
     if draws is not None and not request.searches:
-        low, high = draws.min(axis=0), draws.max(axis=0)
+        low = draws.min(axis=0)
+        high = draws.max(axis=0)
         bounds = jnp.stack([low - (high - low) / 2, high + (high - low) / 2])
         region = region._replace(centre=draws.mean(axis=0), widths=draws.std(axis=0))
     allowed = _LIMITS.climbing_share * budget * request.searches

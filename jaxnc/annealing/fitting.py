@@ -42,7 +42,8 @@ def search_reference(
     """
     room = 1 + num_free + (clues.draws is not None)
     room += 0 if clues.modes is None else len(clues.modes.centres)
-    centre, widths = clues.region.centre, clues.region.widths
+    centre = clues.region.centre
+    widths = clues.region.widths
     axes = jnp.diag(widths) if is_dense else widths
     shares = (
         jnp.zeros(room + 1, density.dtype).at[-1 if density.has_prior and is_wide else 0].set(1)
@@ -83,7 +84,8 @@ def _first_reference(
     log_z: Array,
 ) -> tuple[Reference, Array]:
     """Ellipses for the search's particles, the user's draws and the modes; and a first metric."""
-    old, dim = path.reference, points.shape[1]
+    old = path.reference
+    dim = points.shape[1]
     centre, axes = _ellipse(points, weights, old.is_dense)
     groups = [_Rows(centre[None], axes[None], jnp.full(1, 0.5))]
     if clues.draws is not None:

@@ -109,7 +109,8 @@ def _jump(
 ) -> Moved:
     """One Metropolis step without a gradient. The model is compiled once for all its kinds."""
     walkers = old.walkers
-    shape, dim = walkers.position.shape[:2], path.density.dim
+    shape = walkers.position.shape[:2]
+    dim = path.density.dim
     points = walkers.position.reshape(-1, dim)
     uniform_key, reference_key, accept_key = (
         random.substream(key, 3 * turn + x) for x in (4, 5, 6)
@@ -205,7 +206,8 @@ def _hamiltonian(
     key: PRNGKeyArray, path: ReferencePath, beta: Array, refinement: Array, old: Moved
 ) -> Moved:
     size_key, momentum_key, accept_key = (random.substream(key, x) for x in (1, 2, 3))
-    steps, start = old.steps, old.walkers
+    steps = old.steps
+    start = old.walkers
     uniforms = random.uniform(size_key, start.statistic.shape, start.position.dtype)
     # A few steps are far shorter than the rest, and let particles into narrow places.
     sizes = steps.size * (1.4 - uniforms) * jnp.exp(-4 * uniforms**12) / jnp.maximum(refinement, 1)

@@ -172,7 +172,8 @@ class ReferencePath(Path):
     def sample_reference(self, key: PRNGKeyArray, shape: tuple[int, int]) -> Array:
         """Draws for islands of particles. Each island gets its share of every part."""
         label_key, normal_key = (random.substream(key, x) for x in (1, 2))
-        density, count = self.density, math.prod(shape)
+        density = self.density
+        count = math.prod(shape)
         if density.has_prior:
             from_prior = density.sample_prior(key, count)
         else:

@@ -136,7 +136,8 @@ def _begin(path: ReferencePath, sizes: Sizes, spent: Array) -> Rounds:
 
 def _refitted(key: PRNGKeyArray, clues: Clues, sizes: Sizes, state: Rounds) -> Rounds:
     """With a reference that is fitted to the last run's particles, and their funnels."""
-    path, run = state.path, state.run
+    path = state.path
+    run = state.run
     walkers = run.moved.walkers
     points = walkers.position.reshape(-1, path.density.dim)
     # Islands that disagree have their weights drawn together, or the fit would rest on one.

@@ -87,7 +87,8 @@ def find_modes(
     Climbers start from the tops of any summands, from points `inside` the posterior, from the
     highest points of the region and from others.
     """
-    surface, dim = surface_of(density), density.dim
+    surface = surface_of(density)
+    dim = density.dim
     each = _POINTS_FOR_A_CLIMBER + _USUAL_STEPS * cost_of_a_step(surface, dim)
     shaping = 2 * cost_of_a_shaping(surface, dim)
     weighing = room * _DRAWS_AT_A_MODE

@@ -25,7 +25,8 @@ from jaxnc.runtime.compiling import compiled
 # Each walker makes this many moves to settle, and then as many that are kept.
 _NUM_MOVES = 10
 # Walkers settle again while their mean log density drifts by this many standard errors.
-_MAX_DRIFT, _MOST_SETTLINGS = 3.5, 12
+_MAX_DRIFT = 3.5
+_MOST_SETTLINGS = 12
 # Without a gradient, a move is up to this many steps of a random walk.
 _LONGEST_SWEEP = 25
 
@@ -41,14 +42,16 @@ class _Moved(NamedTuple):
 def _move(key: PRNGKeyArray, density: Density, last: _Moved, values: Array) -> _Moved:
     """Resample towards the `values` of `density`, let the walkers settle, and record them."""
     resample_key, walk_key = jax.random.split(jax.random.fold_in(key, last.num_runs))
-    (points, own, _), shape = last.chains.pooled(), last.chains.log_densities.shape
+    points, own, _ = last.chains.pooled()
+    shape = last.chains.log_densities.shape
     # A few huge weights would leave no spread from which to learn the scale.
     logs = jnp.minimum(values - own, jax.lax.top_k(values - own, max(2, len(own) // 16))[0][-1])
     points = equally_weighted(resample_key, Weighted(points, logs), len(own))
     scale = (moment_fit if density.dim <= 8 * MAX_DENSE_DIM else diagonal_fit)(points).scale
     # Copies of one draw would otherwise all lie in one part of the chains.
     starts = np.random.default_rng(0).permutation(-(-len(own) // _NUM_MOVES))
-    path, move = TemperedPath(density, None), choose_move(key, None, density, hmc_from=1)
+    path = TemperedPath(density, None)
+    move = choose_move(key, None, density, hmc_from=1)
     state = Tuned.begin(path.evaluate(spaced_rows(points, len(starts))[starts])[0], move)
     sweep = 1 if density.differentiable else min(move.sweep_length(density.dim), _LONGEST_SWEEP)
     gain = lambda index: TRACKING_GAIN * (index < sweep * _NUM_MOVES)

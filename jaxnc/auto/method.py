@@ -103,7 +103,8 @@ class Auto(SamplingMethod):
     def _estimate(
         self, key: PRNGKeyArray, density: Density, chains: Chains | None, with_sample: bool
     ) -> tuple[Evidence, Weighted | None]:
-        if model := self._evaluator(density.model, density.layout, key, chains):
+        model = self._evaluator(density.model, density.layout, key, chains)
+        if model:
             draws = KnownDraws.of(chains)
             return plan_evidence(key, model, draws, self._order(draws), with_sample)[:2]
         if self.max_seconds is not None and (self.max_evaluations or np.inf) >= LEAST_FOR_DRAWS:

@@ -21,8 +21,12 @@ from jaxnc.plans.marginal import Marginal
 from jaxnc.plans.recipe import Recipe
 from jaxnc.runtime.options import check_count, option
 
-_NUM_CLIMBERS, _CLIMBING_STEPS = 4, 20
-_NUM_COMPONENTS, _NUM_ROUNDS, _BLOCK_SIZE, _DRAWS_PER_DIM = 4, 6, 64, 32
+_NUM_CLIMBERS = 4
+_CLIMBING_STEPS = 20
+_NUM_COMPONENTS = 4
+_NUM_ROUNDS = 6
+_BLOCK_SIZE = 64
+_DRAWS_PER_DIM = 32
 
 
 def _graph(counts: list[int], sizes: list[int], reach: int | None) -> sparse.csr_array:
@@ -45,7 +49,8 @@ def _graph(counts: list[int], sizes: list[int], reach: int | None) -> sparse.csr
 @functools.lru_cache(maxsize=32)
 def _recipe(method: "NestedLaplace", layout: Layout, work: int) -> Recipe:
     names = leaf_names(layout.free)
-    if unknown := [x for x in method.latents if x not in names]:
+    unknown = [x for x in method.latents if x not in names]
+    if unknown:
         raise ValueError(f"The target has no site {unknown[0]!r}. Its sites are {list(names)}.")
     leaves = sorted({names.index(x) for x in method.latents})
     is_latent = np.isin(layout.sites, leaves)
@@ -60,7 +65,8 @@ def _recipe(method: "NestedLaplace", layout: Layout, work: int) -> Recipe:
         arrangement = arrange(graph, layout.sites[is_latent], work)
     except Unsuitable as error:
         raise ValueError(f"{error} Give a smaller reach.") from None
-    latents, anchor = np.flatnonzero(is_latent)[arrangement.order], np.zeros(is_latent.sum())
+    latents = np.flatnonzero(is_latent)[arrangement.order]
+    anchor = np.zeros(is_latent.sum())
     f = Marginal.of(np.flatnonzero(~is_latent), latents, arrangement, anchor, layout.dtype, False)
     # Any starts are valid, so these need not follow the user's key.
     starts = (

@@ -32,14 +32,16 @@ def same_form(first: Layout, second: Layout) -> bool:
 
 
 def _sites(layout: Layout, coordinates: np.ndarray | None = None) -> str:
-    names, numbers = leaf_names(layout.free), np.unique(layout.sites[coordinates])
+    names = leaf_names(layout.free)
+    numbers = np.unique(layout.sites[coordinates])
     return ", ".join(f"{names[x]}{[*layout.shapes[x]] or ''}" for x in numbers)
 
 
 def _in_words(layout: Layout, recipe: Recipe | None) -> list[str]:
     if recipe is None:
         return ["No light recipe suited the pilots, so each target is annealed."]
-    f, lines = recipe.integrand, []
+    f = recipe.integrand
+    lines = []
     if isinstance(f, Marginal):
         extras = [*["bent"] * bool(f.num_bends), *["annealed"] * bool(f.num_steps)]
         lines.append(
@@ -158,7 +160,8 @@ class Plan(SamplingMethod):
         if with_sample:
             result, sample = self._default._estimate_with_sample(key, density, chains)
         else:
-            result, sample = self._default.estimate(key, density, chains), None
+            result = self._default.estimate(key, density, chains)
+            sample = None
         found = {
             x: jnp.asarray(result.diagnostics.get(x, math.nan), density.dtype) for x in _DIAGNOSTICS
         }

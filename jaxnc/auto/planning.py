@@ -121,7 +121,8 @@ def plan_for_members(
     for layout in layouts:
         if any(same_form(layout, known) for known, _ in forms):
             continue
-        pilots, recipe = [], None
+        pilots = []
+        recipe = None
         with forgiving(), np.errstate(all="ignore"):
             for example in (x for x in examples if same_form(layout, x.model.layout)):
                 with contextlib.suppress(ValueError):
@@ -139,7 +140,8 @@ def plan_from_pilots(
     """See `Auto.plan`."""
     check_key(key)
     if not isinstance(target, list | tuple):
-        target, draws = [target], [draws]
+        target = [target]
+        draws = [draws]
     draws = [None] * len(target) if draws is None else draws
     if not target or not isinstance(draws, list | tuple) or len(draws) != len(target):
         raise ValueError(

@@ -22,9 +22,11 @@ from jaxnc.tempering.report import Run
 from jaxnc.tempering.stepping_stone import require_reference
 
 # A longer run is thinned to as many draws.
-_MOST_DRAWS, _FEWEST_DRAWS = 8000, 800
+_MOST_DRAWS = 8000
+_FEWEST_DRAWS = 800
 # Enough for a mode of weight 1% to be visited several times.
-_WANTED_ESS, _WANTED_ROUND_TRIPS = 600, 100
+_WANTED_ESS = 600
+_WANTED_ROUND_TRIPS = 100
 # For sizing the first run, before the ladder is known.
 _TYPICAL_RUNGS = 16
 # Of a budget that the user set, the most that a first run can take. The survey has the rest.
@@ -57,7 +59,8 @@ def _next_thinning(run: Run, thinning: Array, stderr: float, budget: float) -> A
 
 def _most_cost(sampler: ParallelTempering, density: Density, num_draws: int) -> float:
     """A bound on a first run of `num_draws` draws, its survey apart."""
-    move, chains = sampler.move or default_move(density), given_chains(sampler) or DEFAULT_CHAINS
+    move = sampler.move or default_move(density)
+    chains = given_chains(sampler) or DEFAULT_CHAINS
     rungs = len(sampler.temperatures or ()) or sampler.num_rungs or sampler.max_rungs
     scan = chains * (
         2 + rungs * (sampler.num_moves or move.sweep_length(density.dim)) * move.most_evaluations
@@ -72,10 +75,8 @@ def sampler_within(
 ) -> ParallelTempering | None:
     """The richest form of the sampler whose first run cannot overrun the `limit`, if any."""
     for population, rungs, leapfrog in _ECONOMIES:
-        move, changes = (
-            sampler.move or default_move(density),
-            dict[str, Any](population=min(sampler.population, population)),
-        )
+        move = sampler.move or default_move(density)
+        changes = dict[str, Any](population=min(sampler.population, population))
         if isinstance(move, HMC):
             changes["move"] = dataclasses.replace(
                 move, max_leapfrog=min(move.max_leapfrog, leapfrog)

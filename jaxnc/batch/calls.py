@@ -39,7 +39,8 @@ _TAKEN_OVER = contextvars.ContextVar[tuple[object, _Handler] | None]("taken_over
 
 def _suits_the_planner(source: Source) -> bool:
     """It would call a slow simulator far more often than the batch was asked to."""
-    code, layout = source.model.forward.code, source.layout
+    code = source.model.forward.code
+    layout = source.layout
     is_continuous = all(dtype == layout.dtype for dtype in layout.leaf_dtypes)
     return is_continuous and not cost_of_trace(code.jaxpr, code.num_constants).hosted
 

@@ -21,8 +21,12 @@ _BRIEF_WORK = 1e10
 # A replicate holds several arrays as large as its largest at once.
 _BYTES_PER_ELEMENT = 32
 # A CPU is fastest when an operation just outweighs its overhead. An accelerator wants to be full.
-_CPU_BYTES, _CPU_BATCH, _CPU_OPERATION_ELEMENTS = 2**29, 512, 2048
-_ACCELERATOR_SHARE, _ACCELERATOR_BYTES, _ACCELERATOR_BATCH = 0.25, 2**33, 2**14
+_CPU_BYTES = 2**29
+_CPU_BATCH = 512
+_CPU_OPERATION_ELEMENTS = 2048
+_ACCELERATOR_SHARE = 0.25
+_ACCELERATOR_BYTES = 2**33
+_ACCELERATOR_BATCH = 2**14
 
 
 def _as_program(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> Program:
@@ -48,7 +52,8 @@ def _sharded(static: Skeleton, mesh: Mesh, brief: bool) -> Any:
     options = options_for_long_runs(mesh.size, brief)
     if mesh.size == 1:
         return jax.jit(on_device, compiler_options=options)
-    whole, split = PartitionSpec(), PartitionSpec("replicates")
+    whole = PartitionSpec()
+    split = PartitionSpec("replicates")
     return jax.jit(
         jax.shard_map(
             on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
@@ -110,7 +115,8 @@ class Batches:
         if batch_size is not None:
             self._compile(max(1, batch_size // len(devices)), num)
             return
-        chosen, case = _chosen_sizes(static, self._mesh), (num, *(x.shape for x in arrays))
+        chosen = _chosen_sizes(static, self._mesh)
+        case = (num, *(x.shape for x in arrays))
         if case in chosen:
             self._compile(chosen[case], num)
         else:
@@ -129,7 +135,8 @@ class Batches:
         limit, most = _device_limits()
         each = _first_guess(cost, limit, most)
         while True:
-            each, memory = self._compile(each, num), self._compiled.memory_analysis()
+            each = self._compile(each, num)
+            memory = self._compiled.memory_analysis()
             used = 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
             # Compiling again is slow, so it takes a guess that was far off.
             if each == 1 or used <= 1.5 * limit:

@@ -86,7 +86,9 @@ class Runner:
         batch_size: int | None,
         num_pilots: int = NUM_PILOTS,
     ) -> None:
-        self._key, self._num, self._batch_size = key, num, batch_size
+        self._key = key
+        self._num = num
+        self._batch_size = batch_size
         self._members = Members(key, fn)
         self._pilots: list[list[Call]] = []
         self.methods: list[Plan] = [x.method for x in self._members.calls]
@@ -109,7 +111,8 @@ class Runner:
         return Batches(self._key, self._members.by(self.methods), count, self._batch_size)
 
     def _run(self, indices: range | np.ndarray) -> Record:
-        batches, table = self.batches(len(indices)), None
+        batches = self.batches(len(indices))
+        table = None
         with progress_bar(len(indices), "replicates") as advance:
             for start in range(0, len(indices), batches.size):
                 chosen = np.asarray(indices[start : start + batches.size])
@@ -142,7 +145,8 @@ class Runner:
         outputs, calls = self._members.replay(index, results)
         has_helped = False
         for number, before in enumerate(list(calls)):
-            old, call = results[number], calls[number]
+            old = results[number]
+            call = calls[number]
             # A call's data may depend on an earlier result.
             is_stale = not _have_same_data(before, call)
             new = self._by_planner(number, call) if is_stale or _is_doubted(old, call) else None
@@ -210,7 +214,8 @@ class Runner:
         if not retry:
             return table
         self._climb(table)
-        rows, num_in_vain = self.doubted(table).tolist(), 0
+        rows = self.doubted(table).tolist()
+        num_in_vain = 0
         with progress_bar(len(rows), "retries") as advance:
             for row in rows:
                 num_in_vain = 0 if self.mend(table, row, row) else num_in_vain + 1

@@ -69,10 +69,8 @@ def hierarchy(num_groups: int = 8) -> Family:
     errors = np.linspace(0.5, 2, num_groups)
 
     def model(y: jax.Array | None = None) -> None:
-        mean, scale = (
-            numpyro.sample("mean", dist.Normal(0, 5)),
-            numpyro.sample("scale", dist.HalfCauchy(1)),
-        )
+        mean = numpyro.sample("mean", dist.Normal(0, 5))
+        scale = numpyro.sample("scale", dist.HalfCauchy(1))
         with numpyro.plate("groups", num_groups):
             numpyro.sample(
                 "y", dist.Normal(numpyro.sample("effects", dist.Normal(mean, scale)), errors), obs=y
@@ -104,7 +102,8 @@ def mixture(size: int = 60) -> Family:
         # The likelihood is a polynomial in the weight, which this rule integrates exactly.
         nodes, weights = np.polynomial.legendre.leggauss(size // 2 + 1)
         means = np.arange(-12, 12, 0.18)
-        fits, priors = stats.norm.pdf(y[:, None], means), stats.norm.pdf(means, 0, 3) * 0.18
+        fits = stats.norm.pdf(y[:, None], means)
+        priors = stats.norm.pdf(means, 0, 3) * 0.18
         total = 0.0
         for share, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
             products = np.prod(share * fits[:, :, None] + (1 - share) * fits[:, None], axis=0)
@@ -118,19 +117,15 @@ def mixed(num_groups: int = 100, trials: int = 8) -> Family:
     """Binomial counts with a random intercept for each group."""
 
     def model(y: jax.Array | None = None) -> None:
-        mean, scale = (
-            numpyro.sample("mean", dist.Normal()),
-            numpyro.sample("scale", dist.HalfNormal()),
-        )
+        mean = numpyro.sample("mean", dist.Normal())
+        scale = numpyro.sample("scale", dist.HalfNormal())
         with numpyro.plate("groups", num_groups):
             effects = numpyro.sample("effects", dist.Normal(mean, scale))
             numpyro.sample("y", dist.Binomial(trials, logits=effects), obs=y)
 
     def log_z(y: np.ndarray) -> float:
-        counts, nodes = (
-            np.bincount(np.asarray(y, int), minlength=trials + 1),
-            np.linspace(-6, 6, 81),
-        )
+        counts = np.bincount(np.asarray(y, int), minlength=trials + 1)
+        nodes = np.linspace(-6, 6, 81)
         outcomes = np.arange(trials + 1)
 
         def log_density(means: np.ndarray, logs: np.ndarray) -> np.ndarray:

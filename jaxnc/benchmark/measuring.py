@@ -85,10 +85,12 @@ def measure(name: str, request: Request) -> Iterator[Measurement | None]:
     count = request.replicates or scale * row.replicates
     if row.batched:
         batches = Batches(jax.random.key(0), job.run, count, None)
-        run_from, size = functools.partial(batches.run, num=count), batches.size
+        run_from = functools.partial(batches.run, num=count)
+        size = batches.size
     else:
         _single_call(job, count)
-        run_from, size = functools.partial(_single_call, job), 1
+        run_from = functools.partial(_single_call, job)
+        size = 1
     first_seconds = time.perf_counter() - began
     yield None
 

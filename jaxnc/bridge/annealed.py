@@ -123,9 +123,11 @@ class AnnealedBridge(EvidenceMethod):
 
 def _next_plan(method: AnnealedBridge, plan: _Plan, runs: Annealed, budget: ArrayLike) -> _Plan:
     """After a run: another pilot, the production run, or the end."""
-    num_paths, steps = runs.log_weights.shape[1], plan.num_steps.astype(float)
+    num_paths = runs.log_weights.shape[1]
+    steps = plan.num_steps.astype(float)
     cost = jnp.sum(runs.num_evaluations)
-    spent, step_cost = plan.spent + cost, cost / steps
+    spent = plan.spent + cost
+    step_cost = cost / steps
     forward, backward = jnp.mean(runs.log_weights, axis=1, where=jnp.isfinite(runs.log_weights))
     # Near equilibrium the gap equals the variance of a log weight, and falls as 1/steps.
     spread = jnp.mean(jnp.var(runs.log_weights, axis=1, where=jnp.isfinite(runs.log_weights)))
@@ -169,7 +171,8 @@ def anneal_between(
     move_key, key = jax.random.split(key)
     # The path is short and well preconditioned, so one trajectory a step pays in any dimension.
     move = choose_move(move_key, method.move, density, hmc_from=1)
-    path, dtype = TemperedPath(density, proposal), density.dtype
+    path = TemperedPath(density, proposal)
+    dtype = density.dtype
     num_paths = min(method.num_paths, held_out.size) // NUM_FOLDS * NUM_FOLDS
 
     def run(plan: _Plan) -> _Plan:
@@ -197,8 +200,10 @@ def anneal_between(
         jnp.full(NUM_STAGES, np.log(move.initial_step_size(density.dim)), dtype),
         frame.scale[None],
     )
-    zero, weights = jnp.zeros((), jnp.int32), jnp.zeros((2, num_paths), dtype)
-    true, spent = jnp.ones((), bool), jnp.zeros((), float)
+    zero = jnp.zeros((), jnp.int32)
+    weights = jnp.zeros((2, num_paths), dtype)
+    true = jnp.ones((), bool)
+    spent = jnp.zeros((), float)
     # Without room for a pilot, the first run is the last.
     with_pilot = true & (jnp.asarray(budget) >= 8 * NUM_STAGES * num_paths)
     plan = _Plan(key, schedule, zero + NUM_STAGES, with_pilot, ~true, zero, spent, weights, zero)

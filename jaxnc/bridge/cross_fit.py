@@ -79,7 +79,8 @@ class CrossFitBridge(EvidenceMethod):
             bridge=self.bridge,
             average_folds=self.num_folds == 2,
         )
-        cost, extra = jnp.sum(after.num_evaluations), {}
+        cost = jnp.sum(after.num_evaluations)
+        extra = {}
         if before is not None:
             cost += jnp.sum(before.num_evaluations)
             extra = _comparison("before", before) | _comparison("after", after)

@@ -86,5 +86,6 @@ class DirectBridge(RatioMethod):
             bridge=options.bridge,
             average_folds=options.num_folds == 2,
         )
-        cost, num_nan = jnp.sum(ratios.num_evaluations), jnp.sum(ratios.num_nan)
+        cost = jnp.sum(ratios.num_evaluations)
+        num_nan = jnp.sum(ratios.num_nan)
         return as_ratio(credit(result, type(self).__name__, cost, num_nan))

@@ -27,7 +27,8 @@ class Divergences(NamedTuple):
 
 def pooled_weights(target_log_ratios: Array, reference_log_ratios: Array) -> tuple[Array, Array]:
     """Weights under p and under g for the two samples together. Each set sums to one."""
-    target, reference = jnp.ravel(target_log_ratios), jnp.ravel(reference_log_ratios)
+    target = jnp.ravel(target_log_ratios)
+    reference = jnp.ravel(reference_log_ratios)
     root, _ = solve_bridge(target, reference)
     logits = jnp.concatenate([target, reference]) - root + jnp.log(target.size / reference.size)
     return jax.nn.sigmoid(logits) / target.size, jax.nn.sigmoid(-logits) / reference.size

@@ -36,7 +36,8 @@ class _Spread(NamedTuple):
 
 
 def _spread(terms: Side, time: Array) -> _Spread:
-    counts, fold_means = terms.counts, terms.fold_means()
+    counts = terms.counts
+    fold_means = terms.fold_means()
     total = jnp.sum(counts * fold_means)
     influences = terms.with_values((terms.values - fold_means[:, None, None]) / total).values
     squares = time * jnp.sum(influences**2, axis=(1, 2)) * counts / (counts - 1)
@@ -82,7 +83,8 @@ def summarise_terms(
     folds = offsets + reference.log_fold_means - target.log_fold_means
     fold_variances = target.fold_variances + reference.fold_variances
     if average_folds:
-        log_z, variance = jnp.mean(folds), jnp.mean(fold_variances) / len(folds)
+        log_z = jnp.mean(folds)
+        variance = jnp.mean(fold_variances) / len(folds)
     else:
         log_z = jnp.mean(offsets) + reference.log_mean - target.log_mean
         variance = target.variance + reference.variance

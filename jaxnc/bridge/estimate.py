@@ -39,7 +39,8 @@ def bridge_sides(
     average_folds: bool = False,
 ) -> Evidence:
     """Bridge log(q/g) at draws from q (`target`) and from g (`reference`)."""
-    target_worth, reference_worth = _worth(target), _worth(reference)
+    target_worth = _worth(target)
+    reference_worth = _worth(reference)
     root, converged = solve_bridge(
         target.values,
         reference.values,
@@ -122,7 +123,8 @@ def bridge_estimate(
     """
     check_choice("bridge", bridge, BRIDGES)
     check_count("num_chains", num_chains)
-    target, reference = jnp.asarray(target_log_ratios), jnp.asarray(reference_log_ratios)
+    target = jnp.asarray(target_log_ratios)
+    reference = jnp.asarray(reference_log_ratios)
     if target.ndim != 1 or reference.ndim != 1 or target.size % num_chains or reference.size < 2:
         raise ValueError(
             f"Pass two vectors of log ratios, the first divisible into {num_chains} chains; these "

@@ -31,7 +31,8 @@ class _GaussianBridge(WarpBridge):
     def _fold(
         self, key: PRNGKeyArray, density: Density, fit: Chains, held_out: Chains, num_draws: int
     ) -> tuple[LogRatios, LogRatios | None]:
-        gaussian, count = self.fit_warp(key, fit, num_draws).gaussian, self._fold_size(num_draws)
+        gaussian = self.fit_warp(key, fit, num_draws).gaussian
+        count = self._fold_size(num_draws)
         centre = gaussian.mean if self._order == "III" else None
         after = proposal_log_ratios(key, density, gaussian, held_out, count, centre)
         if not self.divergences:

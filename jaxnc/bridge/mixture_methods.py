@@ -76,7 +76,8 @@ class MixtureBridge(MixtureFitBridge):
         self, key: PRNGKeyArray, density: Density, fit: Chains, held_out: Chains, num_draws: int
     ) -> tuple[LogRatios, None]:
         fit_key, draw_key = jax.random.split(key)
-        mixture, count = self._mixture(fit_key, fit, num_draws), self._fold_size(num_draws)
+        mixture = self._mixture(fit_key, fit, num_draws)
+        count = self._fold_size(num_draws)
         return proposal_log_ratios(draw_key, density, mixture, held_out, count), None
 
 

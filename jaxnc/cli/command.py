@@ -14,7 +14,8 @@ from jaxnc.runtime.settings import usable_cores
 from jaxnc.studies import StudyError, run_study
 from jaxnc.version import __version__
 
-_INTERRUPTED, _REFUSED = 130, 2
+_INTERRUPTED = 130
+_REFUSED = 2
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -44,9 +44,11 @@ def _mirrored(y: float) -> None:
 
 def _show_the_audit() -> bool:
     """Only the square of x is observed, so NUTS stays on one side of zero."""
-    y, grid = 9.0, np.linspace(-5, 5, 20_001)
+    y = 9.0
+    grid = np.linspace(-5, 5, 20_001)
     joint = stats.norm.pdf(grid, 1.0, 2.0) * stats.norm.pdf(y, grid**2, 0.5)
-    exact, target = math.log(np.trapezoid(joint, grid)), Target.from_numpyro(_mirrored, y)
+    exact = math.log(np.trapezoid(joint, grid))
+    target = Target.from_numpyro(_mirrored, y)
     nuts_key, key = jax.random.split(jax.random.key(3))
     draws = _nuts_draws(nuts_key, _mirrored, (y,))
     print("\nA posterior with two modes, of which NUTS finds one:\n")
@@ -78,10 +80,8 @@ def demo() -> int:
     null, effect = list(models)[:2]
     comparison = compare({null: results[null], effect: results[effect]})
     log_factor = comparison.log_bayes_factor(effect, null)
-    factor, exact = (
-        math.exp(log_factor.log_ratio),
-        math.exp(models[effect].log_z - models[null].log_z),
-    )
+    factor = math.exp(log_factor.log_ratio)
+    exact = math.exp(models[effect].log_z - models[null].log_z)
     print(f"\n{comparison}\n")
     print(
         f"Bayes factor for an effect: {with_error(factor, factor * log_factor.stderr)}",

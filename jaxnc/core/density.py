@@ -123,7 +123,8 @@ class Density(eqx.Module):
 
     def sample_prior(self, key: PRNGKeyArray, count: int) -> Positions:
         """Positions drawn from the prior."""
-        if (sample := self.model.sample) is None:
+        sample = self.model.sample
+        if sample is None:
             raise ValueError("The target has no prior to draw from. Use Target.from_prior.")
         draw = lambda key: self._inside(self.layout.ravel(sample(user_key(key))))
         return self.map(draw, jax.random.split(key, count))

@@ -23,17 +23,23 @@ from jaxnc.runtime.executables import Batched
 from jaxnc.runtime.programs import Program
 
 # Wider batches gain little on a CPU, and waste more in padding.
-_WIDEST_ON_A_CPU, _WIDEST = 128, 1024
+_WIDEST_ON_A_CPU = 128
+_WIDEST = 1024
 # Once padding has wasted about the effort of compiling, a few points get a narrower batch.
 # That effort grows with the model's operations, within these bounds.
-_NARROWING, _COMPILING_AN_OPERATION, _COMPILING = 8, 5e6, (3e8, 2e9)
+_NARROWING = 8
+_COMPILING_AN_OPERATION = 5e6
+_COMPILING = (3e8, 2e9)
 # Above this much arithmetic for a point, running costs more than compiling another program does.
 _HEAVY_WORK = 20_000
 # What the host spends on a point beside the model: a fixed part, and one for each coordinate.
-_OVERHEAD, _OVERHEAD_PER_DIM = 600, 60
+_OVERHEAD = 600
+_OVERHEAD_PER_DIM = 60
 # Terms that cancel can be large enough to lose whole nats once a coordinate is this large. A point
 # out there that beats all others by so many nats is nudged by these multiples of its rounding.
-_FAR_OUT, _SUSPICIOUS_GAIN, _NUDGES = 15.0, 5.0, np.arange(8.0, 72.0, 8.0)
+_FAR_OUT = 15.0
+_SUSPICIOUS_GAIN = 5.0
+_NUDGES = np.arange(8.0, 72.0, 8.0)
 
 
 class Exhausted(Exception):
@@ -109,7 +115,9 @@ class Evaluator:
         seconds: float | None = None,
     ) -> None:
         code = model.forward.code
-        self.model, self.layout, self.dim = model, layout, sum(layout.sizes)
+        self.model = model
+        self.layout = layout
+        self.dim = sum(layout.sizes)
         self.own = Layout.of(model.forward.results.point, layout.dtype)
         self._cost = cost.cost_of_trace(code.jaxpr, code.num_constants)
         self._native, self.hosted = model.native, self._cost.hosted and model.native is None
@@ -126,13 +134,15 @@ class Evaluator:
             self._size = max(1, min(self._size, limit // 256))
         self.walled = np.zeros(self.dim, bool)
         self.flat_walls: Rows | None = None
-        self._limit, self._seconds = limit or math.inf, seconds or math.inf
+        self._limit = limit or math.inf
+        self._seconds = seconds or math.inf
         self._begin()
 
     def _begin(self) -> None:
         self.spent = self.num_nan = self.num_failed = self._padding = 0
         self.failure: Exception | None = None
-        self._began, self._highest = time.perf_counter(), -np.inf
+        self._began = time.perf_counter()
+        self._highest = -np.inf
         self._programs: dict[tuple[Callable, int], Batched] = {}
 
     def with_data_of(self, model: TracedModel) -> "Evaluator":
@@ -146,12 +156,15 @@ class Evaluator:
         is_density = function in (log_densities, gradients)
         size = size or (self._size if is_density else int(np.clip(2**13 // self.dim, 1, 256)))
         if (function, size) not in self._programs:
-            began, rows = time.perf_counter(), ((size, self.dim), self.layout.dtype)
+            began = time.perf_counter()
+            rows = ((size, self.dim), self.layout.dtype)
             program: Program | None = self.model.forward
             if function is unconstrained:
-                program, rows = self.model.inverse, ((size, sum(self.own.sizes)), rows[1])
+                program = self.model.inverse
+                rows = ((size, sum(self.own.sizes)), rows[1])
             elif function is prior_draws:
-                program, rows = self.model.sample, ((size, 2), np.dtype("uint32"))
+                program = self.model.sample
+                rows = ((size, 2), np.dtype("uint32"))
             assert program is not None
             self._programs[function, size] = Batched(
                 function, Part(program, self.layout, self.own), jax.ShapeDtypeStruct(*rows),
@@ -276,7 +289,8 @@ class Evaluator:
         return narrow if self._padding * self._work > compiling else self._size
 
     def _evaluate(self, function: Callable, points: Rows) -> PyTree:
-        found, start = list[tuple](), 0
+        found = list[tuple]()
+        start = 0
         while start < len(points) or not found:
             # A slow simulator gets few points at once, so that a limit on the time holds.
             timed = self.hosted and self._seconds < math.inf
@@ -292,7 +306,8 @@ class Evaluator:
             if not self._skips_nan and usable.any():
                 batch[:] = rows[usable.argmax()]
             batch[: len(rows)][usable] = rows[usable]
-            result, self.spent = self._guarded(function, batch), self.spent + price
+            result = self._guarded(function, batch)
+            self.spent = self.spent + price
             values, *rest = (x[: len(rows)] for x in jax.tree.leaves(result))
             values = self._sifted(function, rows, np.where(usable, values, -np.inf))
             self.num_nan += int(np.isnan(values).sum())

@@ -39,7 +39,8 @@ def count(value: ArrayLike) -> Int[Array, ""]:
 
 def with_error(value: ArrayLike, stderr: ArrayLike) -> str:
     """`value ± stderr`, to two significant digits of the error."""
-    number, error = float(np.asarray(value)), float(np.asarray(stderr))
+    number = float(np.asarray(value))
+    error = float(np.asarray(stderr))
     digits = max(int(1 - np.floor(np.log10(error))), 0) if 0 < error < np.inf else 4
     if digits <= _MOST_DECIMALS:
         return f"{number:.{digits}f} ± {error:.{digits}f}"
@@ -157,7 +158,8 @@ class Estimate(Result):
         return names if names.ndim else str(names)
 
     def _headline(self) -> str:
-        values, errors = np.asarray(self.value), np.asarray(self.stderr)
+        values = np.asarray(self.value)
+        errors = np.asarray(self.stderr)
         methods = ", ".join(np.unique(self.method))
         cost = f"{methods}; {np.mean(np.asarray(self.num_evaluations)):,.0f} evaluations"
         if values.ndim == 0:
@@ -250,7 +252,9 @@ def warn_if_unreliable(result: Result) -> None:
 
 def warn_caller(message: str) -> None:
     """Issue a `ReliabilityWarning` at the first line outside this package."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxnc."):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, ReliabilityWarning, stacklevel=level)

@@ -248,7 +248,8 @@ def assess_error(value: Array, stderr: Array, magnitude: ArrayLike = 0.0) -> tup
     """
     size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(value), magnitude).astype(value.dtype))
     rounding = rounding_error(size)
-    total, finite = jnp.hypot(stderr, rounding), jnp.isfinite(value) & jnp.isfinite(stderr)
+    total = jnp.hypot(stderr, rounding)
+    finite = jnp.isfinite(value) & jnp.isfinite(stderr)
     status = Status.of(
         {
             Flag.NOT_CONVERGED: ~finite,

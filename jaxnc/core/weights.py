@@ -35,19 +35,16 @@ def average_weights(
     )
     if count is not None:
         worth *= (jnp.arange(worth.size) < count).reshape(worth.shape)
-    peak, size = (
-        jnp.max(log_weights, where=worth > 0, initial=-jnp.inf),
-        jnp.sum(worth > 0, dtype=worth.dtype),
-    )
+    peak = jnp.max(log_weights, where=worth > 0, initial=-jnp.inf)
+    size = jnp.sum(worth > 0, dtype=worth.dtype)
     weights = jnp.where(worth > 0, worth * jnp.exp(log_weights - peak), 0.0)
-    total, time = jnp.sum(weights), autocorrelation_time(weights) if correlated else 1.0
+    total = jnp.sum(weights)
+    time = autocorrelation_time(weights) if correlated else 1.0
     log_mean = peak + jnp.log(total / jnp.sum(worth))
     variance = time * jnp.sum((weights / total - worth / jnp.sum(worth)) ** 2) * size / (size - 1)
     stderr, status = assess_error(log_mean, jnp.sqrt(variance), jnp.abs(peak))
-    ess, shape = (
-        total**2 / jnp.sum(weights**2) / time,
-        pareto_k(weights.ravel() / jnp.max(weights), size),
-    )
+    ess = total**2 / jnp.sum(weights**2) / time
+    shape = pareto_k(weights.ravel() / jnp.max(weights), size)
     heavy = (ess < _MIN_ESS) | (
         (shape > _MAX_PARETO_K) & (jnp.max(weights) / total > _MATERIAL_SHARE)
     )

@@ -30,7 +30,8 @@ _DRAWS_TO_SCREEN = 500
 # Whoever stores log densities wants few evaluations.
 _CHECKS_OF_STORED = 600
 # Losing this share of the prior moves log Z by as little, which no error bar here resolves.
-_MAX_SHARE_LOST, _PRIOR_DRAWS = 1e-3, 2048
+_MAX_SHARE_LOST = 1e-3
+_PRIOR_DRAWS = 2048
 # Far from the small numbers that methods fold into the same key.
 _OWN_STREAM = 2**30
 # Outside a loop over chunks, the checks of unconstrained sites compile to nearly nothing.
@@ -83,16 +84,22 @@ def _prepare(
     most_checks: int,
     limited: bool,
 ) -> tuple[PRNGKeyArray, Density, Chains, Faults, Suspicion, Admission]:
-    key, num_chains = kernel_key(key), reading.num_chains
+    key = kernel_key(key)
+    num_chains = reading.num_chains
     positions, (non_finite, outside, on_bound, stuck) = _unconstrain(
         jax.random.fold_in(key, _OWN_STREAM), model, layout, reading.draws
     )
-    values, scores, found = reading.log_densities, None, {}
+    values = reading.log_densities
+    scores = None
+    found = {}
     if not reading.labelled:
         positions, values = jax.tree.map(lambda x: x[walker_order(positions)], (positions, values))
-    density, total = Density.build(model, layout), len(positions)
+    density = Density.build(model, layout)
+    total = len(positions)
     cost: ArrayLike
-    cost, stored_mismatch, rounded = total, jnp.zeros((), layout.dtype), jnp.zeros((), bool)
+    cost = total
+    stored_mismatch = jnp.zeros((), layout.dtype)
+    rounded = jnp.zeros((), bool)
     with_scores &= density.differentiable and positions.size <= _MOST_SCORES and values is None
     if values is not None:
         values, found["log_density_offset"], stored_mismatch, rounded = spot_check(
@@ -101,7 +108,8 @@ def _prepare(
         cost = NUM_SPOT_CHECKS
         if not limited:
             values = when(rounded, lambda _: density.map(density.log_density, positions), values)
-            cost, rounded = cost + rounded * total, jnp.zeros((), bool)
+            cost = cost + rounded * total
+            rounded = jnp.zeros((), bool)
     elif with_scores:
         values, scores = density.map(jax.value_and_grad(density.log_density), positions)
     else:
@@ -176,7 +184,8 @@ def admit_draws(
     """
     key, traced, layout, reading, status = source
     assert reading is not None
-    allowance, is_stored = Allowance.within(limit), reading.log_densities is not None
+    allowance = Allowance.within(limit)
+    is_stored = reading.log_densities is not None
     checks = min(allowance.checks, _CHECKS_OF_STORED if is_stored else 2**40)
     key, density, chains, faults, suspicion, admission = _prepare(
         key, traced, layout, reading, with_scores, min(checks, _DRAWS_TO_SCREEN), limit is not None
@@ -213,10 +222,13 @@ def _share_of_prior_lost(key: PRNGKeyArray, density: Density) -> Array | float:
 def _prepare_bare(
     key: PRNGKeyArray, model: TracedModel, layout: Layout, check_prior: bool
 ) -> tuple[PRNGKeyArray, Density, Admission]:
-    key, density = kernel_key(key), Density.build(model, layout)
-    invalid, cost = jnp.zeros((), bool), 0
+    key = kernel_key(key)
+    density = Density.build(model, layout)
+    invalid = jnp.zeros((), bool)
+    cost = 0
     if model.init is not None:
-        invalid, cost = ~jnp.isfinite(density.log_density(density.start())), 1
+        invalid = ~jnp.isfinite(density.log_density(density.start()))
+        cost = 1
     lost = _share_of_prior_lost(jax.random.fold_in(key, _OWN_STREAM), density) if check_prior else 0
     status = Status.of({Flag.INVALID_INPUT: invalid, Flag.PRIOR_UNDERFLOW: lost > _MAX_SHARE_LOST})
     return key, density, Admission(status, {}, jnp.asarray(cost, jnp.int32))

@@ -65,7 +65,8 @@ def _reading_that_fits(whole: Program, row: Program, draws: PyTree) -> int | Non
             else None
         )
     rows = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[2:])), draws)
-    (first, noise), (second, other) = _misfit(whole, jax.device_get(draws)), _misfit(row, rows)
+    first, noise = _misfit(whole, jax.device_get(draws))
+    second, other = _misfit(row, rows)
     return None if abs(first - second) < 3 * math.hypot(noise, other) else 1 + (second < first)
 
 
@@ -74,7 +75,8 @@ def count_leading_axes(model: Model, draws: PyTree, num_chains: int) -> int:
     leaves = jax.tree.leaves(draws)
     if min(x.ndim for x in leaves) < 2 or len({x.shape[:2] for x in leaves}) > 1:
         return 1
-    (first, second), is_flat = leaves[0].shape[:2], max(x.ndim for x in leaves) == 2
+    first, second = leaves[0].shape[:2]
+    is_flat = max(x.ndim for x in leaves) == 2
     long_chains = second >= MIN_DRAWS and (num_chains == first or not is_flat)
     # Rows of draws by coordinates are the usual layout.
     usual = is_flat and len(leaves) == 1 and first >= MIN_DRAWS and not long_chains
@@ -82,7 +84,8 @@ def count_leading_axes(model: Model, draws: PyTree, num_chains: int) -> int:
         return 1
     if first * second < MIN_DRAWS or (row := trace_if_possible(model, point_of(draws, 2))) is None:
         return 1
-    if (whole := trace_if_possible(model, point_of(draws, 1))) is None:
+    whole = trace_if_possible(model, point_of(draws, 1))
+    if whole is None:
         # A vector of terms that was not summed looks just like this.
         return 1 if usual and num_chains != second else 2
     if second == 1:
@@ -124,7 +127,8 @@ def chains_end_to_end(draws: PyTree, num_chains: int) -> tuple[PyTree, int]:
     axis = sizes.index(num_chains if num_chains in sizes else min(sizes))
     # More walkers than steps show by their correlation along the shorter axis.
     if (num_chains == 1 or sizes[0] == sizes[1]) and not is_traced(leaf):
-        along_chains, along_steps = _persistence(leaf, axis), _persistence(leaf, 1 - axis)
+        along_chains = _persistence(leaf, axis)
+        along_steps = _persistence(leaf, 1 - axis)
         if along_chains > abs(along_steps) + _CLEAR_CORRELATION / math.sqrt(math.prod(sizes)):
             axis = 1 - axis
     merge = lambda x: x.swapaxes(0, axis).reshape(math.prod(sizes), *x.shape[2:])
@@ -134,7 +138,8 @@ def chains_end_to_end(draws: PyTree, num_chains: int) -> tuple[PyTree, int]:
 def _period(positions: Positions) -> Array:
     """The first lag at which the draws are far more alike than at any before it, or 1."""
     series: Float[Array, "2 n"] = positions[:, np.array([0, -1])].T
-    xp, total = namespace(series), series.shape[1]
+    xp = namespace(series)
+    total = series.shape[1]
     signs = xp.sign(series - series.mean(axis=1, keepdims=True)).astype(xp.float32)
     sums = lagged_products(signs - signs.mean(axis=1, keepdims=True))
     correlations = sums[1 : total // MIN_CHAIN_LENGTH + 1] / sums[0]
@@ -147,7 +152,8 @@ def _period(positions: Positions) -> Array:
 def walker_order(positions: Positions) -> Array:
     """If the rows take turns between several walkers, as in emcee's flat chain, their order."""
     xp = namespace(positions)
-    period, index = _period(positions), xp.arange(len(positions))
+    period = _period(positions)
+    index = xp.arange(len(positions))
     length, longer = xp.divmod(len(positions), period)
     # The first `longer` walkers have one more step than the others.
     edge = longer * (length + 1)
@@ -161,7 +167,8 @@ def unsorted(positions: Positions, values: Array) -> Array:
     Every part of the draws must stand for the whole. A chain that drifts is left as it is, since
     its neighbouring rows are alike.
     """
-    xp, index = namespace(positions, values), np.arange(len(values))
+    xp = namespace(positions, values)
+    index = np.arange(len(values))
     known = xp.isfinite(values)
     centred = lambda x: xp.where(known, x - xp.sum(x, where=known) / known.sum(), 0.0)
     rank, height = centred((index / len(index)).astype(values.dtype)), centred(values)

@@ -110,7 +110,8 @@ def unpack(draws: DrawsLike, sites: tuple[str, ...], known: LabelsBySite) -> Hel
     """The arrays in `draws`. A column that is named like one of the `sites` is no chain label."""
     if isinstance(draws, Samples):
         return Held(draws.draws, draws.num_chains)
-    if run := run_of(draws):
+    run = run_of(draws)
+    if run:
         return _from_run(run)
     if isinstance(draws, MCMC):
         if draws.last_state is None:
@@ -126,7 +127,8 @@ def unpack(draws: DrawsLike, sites: tuple[str, ...], known: LabelsBySite) -> Hel
         if "chain" in getattr(getattr(draws, "index", None), "names", ()):
             draws = draws.reset_index()
         return _from_columns({name: _as_array(draws[name]) for name in draws.columns}, sites)
-    if fields := getattr(getattr(draws, "dtype", None), "names", None):
+    fields = getattr(getattr(draws, "dtype", None), "names", None)
+    if fields:
         return _from_columns({name: np.asarray(draws[name]) for name in fields}, sites)
     if isinstance(draws, Mapping) and jax.tree_util.all_leaves([draws]):
         draws = dict(draws)

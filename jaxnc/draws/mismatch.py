@@ -40,14 +40,18 @@ def screen_for_mismatch(
     stride: int,
 ) -> tuple[Suspicion, int]:
     """Find the gradient identity that fails most clearly; also return the evaluations used."""
-    dim, zeros = density.dim, jnp.zeros(density.dim, density.dtype)
+    dim = density.dim
+    zeros = jnp.zeros(density.dim, density.dtype)
     if not density.differentiable:
         whole = zeros + 1 / math.sqrt(2 * dim)
         return Suspicion(jnp.asarray(not density.discrete), zeros, whole), 0
     points = positions.reshape(-1, dim)
-    centre, points, cost = jnp.mean(points, axis=0), points[::stride], 0
+    centre = jnp.mean(points, axis=0)
+    points = points[::stride]
+    cost = 0
     if scores is None:
-        gradients, cost = density.map(jax.grad(density.log_density), points), len(points)
+        gradients = density.map(jax.grad(density.log_density), points)
+        cost = len(points)
     else:
         gradients = scores.reshape(-1, dim)[::stride]
     stretches = (points - centre) * gradients + 1

@@ -21,7 +21,8 @@ from jaxnc.draws.transients import length_of_warm_up
 from jaxnc.numerics.autocorrelation import split_r_hat
 
 # The value does not rest on the draws, so a costly model is evaluated at only some of them.
-_EFFORT, _FEWEST_EVALUATED = 5e7, 200
+_EFFORT = 5e7
+_FEWEST_EVALUATED = 200
 
 
 class KnownDraws(NamedTuple):
@@ -89,23 +90,28 @@ def _positions(model: Evaluator, values: Rows) -> tuple[Rows, list[Rows]]:
 
 def admit_known(source: Source, model: Evaluator) -> tuple[KnownDraws | None, Admission]:
     """Convert and check a target and any draws, and raise if they cannot be right."""
-    if (reading := source.reading) is None:
+    reading = source.reading
+    if reading is None:
         if source.model.init is not None and not np.isfinite(model.values(model.start()[None])[0]):
             raise_at_init()
         return None, Admission(Status.of(), {}, np.int32(0))
     positions, (*counts, stuck) = _positions(model, model.flatten(reading.draws))
-    total, none = len(positions), np.zeros((), int)
+    total = len(positions)
+    none = np.zeros((), int)
     faults = Faults._make([*counts, none, none, stuck, none])
     raise_faults(faults, reading.draws, total)
     order = np.arange(total) if reading.labelled else walker_order(positions)
-    positions, slopes, found = positions[order], None, {}
+    positions = positions[order]
+    slopes = None
+    found = {}
     shape = reading.num_chains, total // reading.num_chains
     if reading.log_densities is not None:
         values = np.asarray(reading.log_densities, float)[order]
         rows = np.arange(NUM_SPOT_CHECKS) * total // NUM_SPOT_CHECKS
         own = model.values(positions[rows])
         values, offset, gap, _ = compare_stored(values, model.constrain(positions)[1], rows, own)
-        faults, found = faults._replace(stored_mismatch=gap), {"log_density_offset": offset}
+        faults = faults._replace(stored_mismatch=gap)
+        found = {"log_density_offset": offset}
         bad = ~np.isfinite(values)
     else:
         count = min(max(_EFFORT / model.effort, _FEWEST_EVALUATED), model.left / 20 + 1)
@@ -121,7 +127,10 @@ def admit_known(source: Source, model: Evaluator) -> tuple[KnownDraws | None, Ad
     good = np.flatnonzero(np.isfinite(values))
     strayed = bool(bad.any()) and len(good) > 0 and look_gaussian(positions[None])
     if strayed:
-        positions, values, slopes, shape = positions[good], values[good], None, (1, len(good))
+        positions = positions[good]
+        values = values[good]
+        slopes = None
+        shape = (1, len(good))
         bad = bad[good]
     raise_faults(faults._replace(bad_density=bad.sum(), first_bad_density=bad.argmax()), {}, total)
     order = np.arange(len(values)) if strayed else unsorted(positions, values)

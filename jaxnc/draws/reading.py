@@ -47,7 +47,9 @@ def _select(names: tuple[str, ...], draws: PyTree) -> dict[str, PyTree]:
 
 def _like_a_point(model: Model, held: Held) -> PyTree:
     """The arrays in the structure of the model's points."""
-    tree, names, example = held.tree, model.site_names, model.example()
+    tree = held.tree
+    names = model.site_names
+    example = model.example()
     if held.is_table and (labels := model.labels()):
         tree = grouped(tree, tuple(labels), labels)
     tree = model.complete(tree)
@@ -106,7 +108,8 @@ def _leading_axes(example: Point, draws: PyTree) -> int:
             f"The draws have the structure {jax.tree.structure(draws)}, but a point of the "
             f"target has {jax.tree.structure(example)}. Make them match."
         )
-    leaves, points = jax.tree.leaves(draws), jax.tree.leaves(example)
+    leaves = jax.tree.leaves(draws)
+    points = jax.tree.leaves(example)
     leading = 2 if all(x.ndim == p.ndim + 2 for x, p in zip(leaves, points, strict=True)) else 1
     for name, leaf, point in zip(leaf_names(draws), leaves, points, strict=True):
         if leaf.shape[leading:] != point.shape:
@@ -153,7 +156,8 @@ def read_bare_draws(
     """All of `draws`, whose leading axes are those of `log_densities`."""
     held = _held(draws, (), num_chains, {})
     tree = without_bookkeeping(held.tree) if held.is_table else held.tree
-    shape, first = np.shape(log_densities), next(iter(_named_arrays(tree).values())).shape
+    shape = np.shape(log_densities)
+    first = next(iter(_named_arrays(tree).values())).shape
     stacked = (
         first[:2] == shape
         if len(shape) == 2
@@ -178,7 +182,8 @@ def read_draws(
 ) -> Reading:
     """The latent sites of `draws`, checked for shape."""
     held = _held(draws, model.site_names or (), num_chains, model.labels())
-    tree, example = _like_a_point(model, held), model.example()
+    tree = _like_a_point(model, held)
+    example = model.example()
     _named_arrays(tree)
     labelled = held.num_chains is not None
     if example is not None:
@@ -198,7 +203,8 @@ def _flatten(
     weights: ArrayLike | None,
     log_densities: ArrayLike | None,
 ) -> Reading:
-    named, labelled = _named_arrays(tree), held.num_chains is not None
+    named = _named_arrays(tree)
+    labelled = held.num_chains is not None
     counts = {
         name: leaf.shape[0] if leading == 1 else leaf.shape[:2] for name, leaf in named.items()
     }

@@ -20,7 +20,8 @@ def _check(weights: np.ndarray) -> None:
             "weights must be finite and not negative, and some must be above zero. For log "
             "weights, pass np.exp(log_weights - log_weights.max())."
         )
-    if (size := 1 / np.sum((weights / weights.sum()) ** 2)) < MIN_DRAWS:
+    size = 1 / np.sum((weights / weights.sum()) ** 2)
+    if size < MIN_DRAWS:
         raise ValueError(
             f"These weights leave {size:.0f} effective draws, but at least {MIN_DRAWS} are needed. "
             "Run the sampler for longer, or pass no draws."
@@ -29,7 +30,8 @@ def _check(weights: np.ndarray) -> None:
 
 def _in_no_chain(draws: PyTree, shares: Array) -> Array:
     """Whether the rows are independent, or sorted as a nested sampler leaves them."""
-    xp, pairs = shares.__array_namespace__(), (shares[1:] * shares[:-1]) ** 0.5
+    xp = shares.__array_namespace__()
+    pairs = (shares[1:] * shares[:-1]) ** 0.5
     columns = xp.concat([x.reshape(len(x), -1)[:, :4] for x in jax.tree.leaves(draws)], axis=1)
     values = xp.where(shares[:, None] > 0, xp.column_stack([columns, xp.log(shares)]), 0.0)
     values = values - shares @ values
@@ -50,7 +52,8 @@ def _take(reading: Reading, rows: Array, num_chains: int) -> Reading:
 
 def _equally_weighted(reading: Reading, weights: Array) -> Reading:
     """Systematic resampling. Copies stay side by side, where they show as autocorrelation."""
-    total, traced = len(weights), is_traced(weights, reading.draws)
+    total = len(weights)
+    traced = is_traced(weights, reading.draws)
     xp = jax.numpy if traced else np
     weights = xp.asarray(weights, float)
     if not is_traced(weights):
@@ -81,7 +84,8 @@ def select(reading: Reading, most: int) -> Reading:
     """Equally weighted draws, evenly thinned to at `most` this many."""
     if reading.weights is not None:
         reading = _equally_weighted(reading, reading.weights)
-    total, chains = len(jax.tree.leaves(reading.draws)[0]), reading.num_chains
+    total = len(jax.tree.leaves(reading.draws)[0])
+    chains = reading.num_chains
     if total <= (most := max(most, MIN_DRAWS)):
         return reading
     chains = chains if most // chains >= MIN_CHAIN_LENGTH else 1

@@ -12,7 +12,8 @@ from jaxnc.numerics.arrays import namespace
 
 NUM_SPOT_CHECKS = 12
 # In nats: more than values that were written with six digits lose, and too little to bias log Z.
-_TOLERANCE, _DIGITS_LOST = 2e-3, 2e-5
+_TOLERANCE = 2e-3
+_DIGITS_LOST = 2e-5
 
 
 class Stored(NamedTuple):
@@ -56,7 +57,8 @@ def spot_check(density: Density, positions: Positions, values: Array) -> Stored:
 
 def raise_mismatch(mismatch: Array) -> None:
     """Raise if the stored values are known not to be those of the target."""
-    if gap := float(jax.device_get(mismatch)):
+    gap = float(jax.device_get(mismatch))
+    if gap:
         raise ValueError(
             f"log_densities differ from the target by more than a constant: the difference varies "
             f"by {gap:.3g}. They must be log prior plus log likelihood, not its negative, in the "

@@ -31,13 +31,15 @@ _MAX_BATCHES = 32
 # The variance of a log weight up to which the mean of the weights is stable.
 _STABLE_VARIANCE = 0.5
 # The search for modes that the paths passed by takes this share of the budget, up to a limit.
-_SEARCH_SHARE, _MOST_FOR_SEARCH = 0.05, 30_000
+_SEARCH_SHARE = 0.05
+_MOST_FOR_SEARCH = 30_000
 _MOST_MODES = 8
 
 
 def _schedule(survey: Survey) -> Schedule:
     """Stages that each cover an equal number of the survey's levels."""
-    rows, last = jnp.arange(len(survey.levels), dtype=survey.levels.dtype), survey.num_levels - 1
+    rows = jnp.arange(len(survey.levels), dtype=survey.levels.dtype)
+    last = survey.num_levels - 1
     places = jnp.linspace(0, 1, NUM_STAGES + 1, dtype=rows.dtype) * last
     betas = jnp.interp(places, rows, survey.levels).at[-1].set(1.0)
     nearest = jnp.round((places[1:] + places[:-1]) / 2).astype(jnp.int32)
@@ -90,7 +92,8 @@ class AnnealedImportance(MovesItself, EvidenceMethod):
 
     def _after_pilot(self, plan: _Plan, found: Annealed, budget: float) -> _Plan:
         """A longer pilot, or the length and the number of batches of the production run."""
-        alive, steps = jnp.isfinite(found.log_weights), plan.num_steps.astype(float)
+        alive = jnp.isfinite(found.log_weights)
+        steps = plan.num_steps.astype(float)
         variance = jnp.nan_to_num(jnp.var(found.log_weights, where=alive))
         allowed = alive.size * (0.7 * self.target_stderr) ** 2
         affordable = 0.95 * (budget - plan.spent) * steps / found.num_evaluations
@@ -159,18 +162,15 @@ class AnnealedImportance(MovesItself, EvidenceMethod):
             return jax.tree.map(lambda a, b: jnp.where(plan.is_pilot, a, b), replanned, kept)
 
         first = jnp.clip(4 * survey.num_levels, 4, max(4, int(budget / (40 * num_paths))))
-        zero, blank = (
-            jnp.zeros((), jnp.int32),
-            jnp.full((_MAX_BATCHES, num_paths), -jnp.inf, density.dtype),
-        )
-        steps, is_pilot = (
-            jnp.asarray(self.num_steps or first, jnp.int32),
-            jnp.asarray(self.num_steps is None),
-        )
+        zero = jnp.zeros((), jnp.int32)
+        blank = jnp.full((_MAX_BATCHES, num_paths), -jnp.inf, density.dtype)
+        steps = jnp.asarray(self.num_steps or first, jnp.int32)
+        is_pilot = jnp.asarray(self.num_steps is None)
         # The search is paid for first.
         allowed = int(min(_SEARCH_SHARE * budget, _MOST_FOR_SEARCH))
         region_key, mode_key, check_key = jax.random.split(jax.random.fold_in(prior_key, 1), 3)
-        modes, spent = None, survey.num_evaluations
+        modes = None
+        spent = survey.num_evaluations
         if not density.discrete:
             region = region_of(region_key, density, None)
             modes, _, climbing = find_modes(mode_key, density, region, None, _MOST_MODES, allowed)

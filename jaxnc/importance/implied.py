@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 from jaxnc.numerics.autocorrelation import variance_of_mean
 
 # In standard errors: how far the draws must be from holding a Jacobian, and how near to none.
-_RULED_OUT, _CONSISTENT = 2.5, 4.5
+_RULED_OUT = 2.5
+_CONSISTENT = 4.5
 # In nats. A Jacobian that would move log Z by less does not matter.
 _HARMLESS = 0.01
 
@@ -22,7 +23,8 @@ def grid_error(values: Array) -> Array:
 def wrongly_scaled(values: Array, fitted: Array) -> Array:
     """Whether the values fall where a `fitted` log density rises, or rise at another rate."""
     (own, shared), (_, other) = jnp.cov(jnp.stack([values.ravel(), fitted.ravel()]))
-    correlation, rate = shared / jnp.sqrt(own * other), jnp.sqrt(own / other)
+    correlation = shared / jnp.sqrt(own * other)
+    rate = jnp.sqrt(own / other)
     return (correlation < -0.3) | ((correlation > 0.95) & (abs(jnp.log(rate)) > np.log(1.6)))
 
 

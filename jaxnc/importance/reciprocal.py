@@ -30,17 +30,22 @@ from jaxnc.runtime.batching import chunk_size_for, map_in_chunks, spaced_rows
 from jaxnc.runtime.compiling import compiled
 
 # Each part is weighed with a fit to the others. The noise of the fits then counts up to twice.
-_NUM_PARTS, _SHARED_NOISE = 5, 1.5
+_NUM_PARTS = 5
+_SHARED_NOISE = 1.5
 # Draws from φ that find its mass inside the region, and draws that show where the support is.
-_NUM_SIMULATED, _NUM_LANDMARKS = 16_384, 1024
+_NUM_SIMULATED = 16_384
+_NUM_LANDMARKS = 1024
 # The region leaves out this share of φ where it is lowest, and where draws are sparsest beside it.
-_LOW_SHARES, _SPARSE_SHARES = (0.01, 0.1, 0.3, 0.6, 0.8, 0.92), (0.02, 0.1, 0.3, 0.6)
+_LOW_SHARES = (0.01, 0.1, 0.3, 0.6, 0.8, 0.92)
+_SPARSE_SHARES = (0.02, 0.1, 0.3, 0.6)
 # Bounds on sums and differences are tried for every pair of up to this many coordinates.
 _MOST_FOR_PAIRS = 24
-_DRAWS_PER_DIM_FOR_A_MIXTURE, _MOST_FOR_A_MIXTURE = 15, 64
+_DRAWS_PER_DIM_FOR_A_MIXTURE = 15
+_MOST_FOR_A_MIXTURE = 64
 # The variance of the log ratios inside the region: what each unit of it costs in log draws, and
 # the most that leaves the largest ratios likely to be seen.
-_COST_OF_SPREAD, _LARGEST_SPREAD = 3.0, 1.0
+_COST_OF_SPREAD = 3.0
+_LARGEST_SPREAD = 1.0
 # In standard errors, over many statistics.
 _MAX_DISAGREEMENT = 5.0
 
@@ -56,11 +61,10 @@ class _Place(NamedTuple):
 
 def _directions(points: Positions, frame: Gaussian) -> Array:
     """Those along which a support is likely to end: the usual ones, and the most skewed."""
-    dim, whitened = points.shape[1], frame.whiten(points)
-    unit, (rows, columns) = (
-        np.eye(dim, dtype=points.dtype),
-        np.triu_indices(dim * (dim <= _MOST_FOR_PAIRS), 1),
-    )
+    dim = points.shape[1]
+    whitened = frame.whiten(points)
+    unit = np.eye(dim, dtype=points.dtype)
+    rows, columns = np.triu_indices(dim * (dim <= _MOST_FOR_PAIRS), 1)
     skew = matmul(jnp.sum(whitened**2, axis=1) - dim, whitened)
     skew = (
         skew * frame.inverse_scale if frame.scale.ndim == 1 else matmul(skew, frame.inverse_scale)
@@ -111,23 +115,17 @@ def _one_part(
 ) -> _Part:
     fit_key, draw_key = jax.random.split(key)
     cut = 4 * known.log_densities.shape[1] // 5
-    points, (others, values, _) = (
-        known.between(0, cut).pooled()[0],
-        known.between(cut, None).pooled(),
-    )
+    points = known.between(0, cut).pooled()[0]
+    others, values, _ = known.between(cut, None).pooled()
     fit, frame = _fit(fit_key, points, others)
     directions = _directions(points, frame)
-    extents, marks = (
-        matmul(points, directions.T),
-        frame.whiten(spaced_rows(points, min(len(points), _NUM_LANDMARKS))),
-    )
+    extents = matmul(points, directions.T)
+    marks = frame.whiten(spaced_rows(points, min(len(points), _NUM_LANDMARKS)))
 
     def place(some: Positions) -> _Place:
-        along, whitened, log_probs = (
-            matmul(some, directions.T),
-            frame.whiten(some),
-            fit.log_prob(some),
-        )
+        along = matmul(some, directions.T)
+        whitened = frame.whiten(some)
+        log_probs = fit.log_prob(some)
         gaps = jnp.sum(whitened**2, 1) + jnp.min(
             jnp.sum(marks**2, 1) - 2 * matmul(whitened, marks.T), 1
         )
@@ -155,10 +153,8 @@ def _one_part(
 
     # The largest ratios are seldom seen, so a region is judged by the spread of them all.
     members = regions(tuning)
-    sizes, ratios = (
-        jnp.sum(members, axis=1, dtype=points.dtype),
-        (tuning.log_probs - values) * jnp.ones_like(members),
-    )
+    sizes = jnp.sum(members, axis=1, dtype=points.dtype)
+    ratios = (tuning.log_probs - values) * jnp.ones_like(members)
     spreads = jnp.var(ratios, axis=1, where=members) * (1 + 2 * jnp.sqrt(2 / sizes))
     merits = jnp.where(
         sizes >= min(10, len(values) // 4), jnp.log(sizes) - _COST_OF_SPREAD * spreads, -jnp.inf
@@ -190,8 +186,10 @@ def _one_part(
 def from_stored_values(key: PRNGKeyArray, chains: Chains) -> Evidence:
     """log Z of the function whose values are stored, in the space of the draws."""
     num_chains, length = chains.log_densities.shape
-    size, frame = length // _NUM_PARTS, diagonal_fit(chains.pooled()[0])
-    level, coarseness = jnp.mean(chains.log_densities), grid_error(chains.log_densities)
+    size = length // _NUM_PARTS
+    frame = diagonal_fit(chains.pooled()[0])
+    level = jnp.mean(chains.log_densities)
+    coarseness = grid_error(chains.log_densities)
     positive = jnp.all(chains.positions > 0, axis=(0, 1))
     log_columns = lambda x: jnp.log(jnp.where(positive, jnp.maximum(frame.colour(x), 1e-30), 1))
     chains = Chains(frame.whiten(chains.positions), chains.log_densities - level)
@@ -200,11 +198,13 @@ def from_stored_values(key: PRNGKeyArray, chains: Chains) -> Evidence:
         rolled = jax.tree.map(
             lambda x: jnp.roll(x[:, : size * _NUM_PARTS], -number * size, 1), chains
         )
-        known, weighed = rolled.between(size, None), rolled.between(0, size)
+        known = rolled.between(size, None)
+        weighed = rolled.between(0, size)
         return _one_part(jax.random.fold_in(key, number), known, weighed, log_columns)
 
     parts = jax.lax.map(part, jnp.arange(_NUM_PARTS, dtype=jnp.int32))
-    (logs, variances, z_scores), used = parts[:3], chains.between(0, size * _NUM_PARTS)
+    logs, variances, z_scores = parts[:3]
+    used = chains.between(0, size * _NUM_PARTS)
     in_order = lambda x: jnp.moveaxis(x, 0, 1).reshape(num_chains, -1)
     result = average_weights(in_order(logs), correlated=True)
     misscaled = wrongly_scaled(used.log_densities, in_order(parts.fitted))

@@ -37,7 +37,8 @@ def normalised(model: Model) -> Model:
     with jax.core.eval_context(), np.errstate(all="ignore"):
         order = Order(_STDERR, limited=False, searches=True)
         mass = plan_evidence(jax.random.key(0), Evaluator(traced, layout), None, order, False)[0]
-    log_mass, stderr = float(mass.log_z), float(mass.stderr)
+    log_mass = float(mass.log_z)
+    stderr = float(mass.stderr)
     if not mass.ok:
         doubt = f"The prior of {names} may lack a constant, and its integral could not be found."
         return changed(doubts=(doubt,))

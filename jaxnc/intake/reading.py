@@ -18,7 +18,8 @@ def read(
     dtype: np.dtype | None = None,
 ) -> Source:
     """Trace a target and read any draws, or raise if they do not suit `method`."""
-    model, name = normalised(as_target(target).model), type(method).__name__
+    model = normalised(as_target(target).model)
+    name = type(method).__name__
     if is_empty(model.example()):
         if not isinstance(method, EvidenceMethod):
             raise ValueError(

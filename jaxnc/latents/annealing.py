@@ -25,10 +25,14 @@ class Annealed(NamedTuple):
         """One step, given `fresh` normal draws and the gradient of the log weight."""
         # The error of the integrator grows as the fourth power of this angle.
         angle = 0.8 * num_steps**-0.2
-        cos, sin, kept = math.cos(angle / 2), math.sin(angle / 2), math.exp(-0.7 * angle)
+        cos = math.cos(angle / 2)
+        sin = math.sin(angle / 2)
+        kept = math.exp(-0.7 * angle)
         renewed = kept * self.momentum + math.sqrt(1 - kept**2) * fresh
         momentum = (index > 0) * renewed + (index == 0) * fresh
-        noise, momentum = cos * self.noise + sin * momentum, cos * momentum - sin * self.noise
+        noise = cos * self.noise + sin * momentum
+        momentum = cos * momentum - sin * self.noise
         kick = angle * (index + 0.5) / num_steps * pull(noise)
-        heat, momentum = self.heat + (kick * (momentum + kick / 2)).sum(axis=1), momentum + kick
+        heat = self.heat + (kick * (momentum + kick / 2)).sum(axis=1)
+        momentum = momentum + kick
         return Annealed(cos * noise + sin * momentum, cos * momentum - sin * noise, heat)

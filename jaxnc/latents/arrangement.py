@@ -46,7 +46,8 @@ class Arrangement(NamedTuple):
 
     def factorise(self, products: Rows, damping: Rows | None = None) -> Factor:
         """The factor for each row of `products`, with Levenberg's `damping` of the diagonal."""
-        xp, entries = namespace(products), products.reshape(len(products), -1)
+        xp = namespace(products)
+        entries = products.reshape(len(products), -1)
         entries = xp.hstack([entries, xp.zeros((len(entries), 1), entries.dtype)])
         if damping is not None and damping.any():
             own = np.flatnonzero(self.vectors)
@@ -82,7 +83,8 @@ def _borders(graph: sparse.csr_array, leaves: np.ndarray) -> Iterator[np.ndarray
         yield degrees > 2**power
     yield np.zeros(len(degrees), bool)
     if np.median(degrees) > 2:
-        hubs, indices = degrees > _HUB_RATIO * np.median(degrees), np.arange(len(degrees))
+        hubs = degrees > _HUB_RATIO * np.median(degrees)
+        indices = np.arange(len(degrees))
         for order in (indices, indices[::-1]):
             yield ~_independent(graph, order[np.argsort(hubs[order], kind="stable")])
         labels, counts = np.unique(leaves, return_counts=True)
@@ -94,16 +96,19 @@ def _plan(graph: sparse.csr_array, in_border: np.ndarray) -> _Plan:
     rest = np.flatnonzero(~in_border)
     inner = graph[rest][:, rest]
     order = csgraph.reverse_cuthill_mckee(inner, symmetric_mode=True)
-    rank, (rows, columns) = np.argsort(order), inner.nonzero()
+    rank = np.argsort(order)
+    rows, columns = inner.nonzero()
     return _Plan(rest[order], in_border, 1 + int(np.max(rank[rows] - rank[columns])))
 
 
 def _colour(rows: sparse.csr_array) -> np.ndarray:
     """Colours for the columns, no two alike in a row (Curtis, Powell and Reid, 1974)."""
-    count, most = rows.shape[1], np.diff(rows.indptr).max(initial=0)
+    count = rows.shape[1]
+    most = np.diff(rows.indptr).max(initial=0)
     if most <= 1 or 2 * most > count:
         return np.arange(count) * (most > 1)
-    clashes, colours = (rows.T @ rows).tocsr(), np.full(count, -1)
+    clashes = (rows.T @ rows).tocsr()
+    colours = np.full(count, -1)
     for index in range(count):
         taken = set(colours[clashes.indices[clashes.indptr[index] : clashes.indptr[index + 1]]])
         colours[index] = next(colour for colour in range(count) if colour not in taken)
@@ -114,7 +119,8 @@ def _colours(graph: sparse.csr_array, plan: _Plan) -> tuple[np.ndarray, np.ndarr
     """The colours, and a rank: an entry is read from the column of the higher rank."""
     degrees = np.diff(graph.indptr)
     ranks = plan.in_border * (1 + (degrees > len(degrees) / 4))
-    colours, count = np.zeros(len(ranks), np.int32), 0
+    colours = np.zeros(len(ranks), np.int32)
+    count = 0
     for rank in range(3):
         columns = plan.order if rank == 0 else np.flatnonzero(ranks == rank)
         if len(columns):
@@ -138,9 +144,11 @@ def arrange(graph: sparse.csr_array, leaves: np.ndarray, work: float) -> Arrange
     plan = min((_plan(graph, border) for border in borders.values()), key=cost)
     if count * (plan.width + plan.in_border.sum()) > _MOST_ENTRIES:
         raise Unsuitable("The Hessian of the latents is too large to factorise.")
-    order, size = np.append(plan.order, np.flatnonzero(plan.in_border)), len(plan.order)
+    order = np.append(plan.order, np.flatnonzero(plan.in_border))
+    size = len(plan.order)
     colours, ranks = (x[order] for x in _colours(graph, plan))
-    zero, (rows, columns) = (colours.max() + 1) * count, graph[order][:, order].nonzero()
+    zero = (colours.max() + 1) * count
+    rows, columns = graph[order][:, order].nonzero()
     direct = ranks[columns] >= ranks[rows]
     places = np.where(direct, colours[columns] * count + rows, colours[rows] * count + columns)
     table = sparse.csr_array((places - zero, (rows, columns)), shape=(count + 1, count + 1))
@@ -150,7 +158,8 @@ def arrange(graph: sparse.csr_array, leaves: np.ndarray, work: float) -> Arrange
         found = table[rows.flatten(), columns.flatten()] if rows.size else np.zeros(0, int)
         return zero + np.reshape(found, rows.shape)
 
-    band, border = np.arange(size)[:, None], np.arange(size, count)
+    band = np.arange(size)[:, None]
+    border = np.arange(size, count)
     below = band + np.arange(plan.width)
     parts = (np.where(below < size, below, count), band), (band, border), (border[:, None], border)
     vectors = colours == np.arange(colours.max() + 1)[:, None]

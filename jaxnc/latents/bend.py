@@ -28,13 +28,12 @@ class Bend(NamedTuple):
     def __call__(self, noise: Rows) -> tuple[Rows, Rows, Rows]:
         """u, and its first two derivatives."""
         xp = namespace(noise)
-        root, lean = xp.sqrt(_REACH**2 + noise**2), xp.exp(self.skew)
+        root = xp.sqrt(_REACH**2 + noise**2)
+        lean = xp.exp(self.skew)
         grown = lean * xp.exp(self.tail * xp.log((noise + root) / _REACH))
-        sinh, cosh, scale = (
-            grown - 1 / grown,
-            grown + 1 / grown,
-            _REACH * self.stretch / (lean + 1 / lean),
-        )
+        sinh = grown - 1 / grown
+        cosh = grown + 1 / grown
+        scale = _REACH * self.stretch / (lean + 1 / lean)
         return (
             self.shift + scale * (sinh - lean + 1 / lean) / self.tail,
             scale * cosh / root,
@@ -43,10 +42,13 @@ class Bend(NamedTuple):
 
     def improved(self, terms: Rows) -> "Bend":
         """The map after a step that removes these `hermite_terms`."""
-        xp, (c1, c2, c3, c4) = namespace(terms), terms
+        xp = namespace(terms)
+        c1, c2, c3, c4 = terms
         # h(z) is z + a·z² + b·z³ near zero, with a = tail·tanh(skew)/2k and b = (tail² − 1)/6k².
-        a, b = self.tail * xp.tanh(self.skew) / (2 * _REACH), (self.tail**2 - 1) / (6 * _REACH**2)
-        constant, linear = xp.clip(c1 - c3, -1, 1), c2 - 3 * c4
+        a = self.tail * xp.tanh(self.skew) / (2 * _REACH)
+        b = (self.tail**2 - 1) / (6 * _REACH**2)
+        constant = xp.clip(c1 - c3, -1, 1)
+        linear = c2 - 3 * c4
         b, a = b + c4 + 2 * a * c3, a + c3 + a * linear + 3 * b * constant
         tail = xp.sqrt(xp.maximum(1 + 6 * _REACH**2 * b, 0.5))
         tail = xp.clip(tail, self.tail - 0.3, xp.minimum(self.tail + 0.3, 2.5))
@@ -65,7 +67,8 @@ def hermite_terms(noise: Rows, residuals: Rows) -> Float[Rows, "4 n latents"]:
     Moving z by Σ c_j·He_(j−1)(z) removes those terms, and is a natural-gradient step.
     """
     xp = namespace(residuals)
-    residuals, squares = xp.clip(xp.nan_to_num(residuals), -30, 30), noise**2
+    residuals = xp.clip(xp.nan_to_num(residuals), -30, 30)
+    squares = noise**2
     terms = 1.0, noise / 2, (squares - 1) / 6, noise * (squares - 3) / 24
     return xp.stack([residuals * x for x in terms])
 
@@ -85,7 +88,8 @@ class Bends(NamedTuple):
     @classmethod
     def none(cls, centre: Rows, inverse_axes: Rows, size: int) -> "Bends":
         """The identity, for `size` latents."""
-        zeros, ones = np.zeros(size), np.ones(size)
+        zeros = np.zeros(size)
+        ones = np.ones(size)
         return cls(
             Bend(zeros, ones, zeros, ones), np.zeros((2, len(centre), size)), centre, inverse_axes
         )

@@ -35,18 +35,24 @@ class Conditional(abc.ABC):
     """
 
     name: ClassVar[str]
-    exact, noise = False, 0.0
+    exact = False
+    noise = 0.0
 
     def __init__(self, model: Evaluator, is_global: Rows, entries: int) -> None:
         self.model = model
-        self.globals_, self.latents = np.flatnonzero(is_global), np.flatnonzero(~is_global)
+        self.globals_ = np.flatnonzero(is_global)
+        self.latents = np.flatnonzero(~is_global)
         self._batch = int(np.clip(_BATCH_ENTRIES // entries, 1, 1024))
-        self._best, self._frozen, self._fitted, self._spent = -np.inf, False, 0, 0
+        self._best = -np.inf
+        self._frozen = False
+        self._fitted = 0
+        self._spent = 0
 
     def join(self, globals_: Rows, latents: Rows) -> Rows:
         """The positions with these parts."""
         positions = np.empty((*latents.shape[:-1], self.model.dim))
-        positions[..., self.globals_], positions[..., self.latents] = globals_, latents
+        positions[..., self.globals_] = globals_
+        positions[..., self.latents] = latents
         return positions
 
     def slopes(self, globals_: Rows, latents: Rows) -> tuple[Rows, Rows]:
@@ -59,7 +65,8 @@ class Conditional(abc.ABC):
         self, fit: Callable[[Rows], Any], globals_: Rows, priced: bool
     ) -> Iterator[Any]:
         for start in range(0, len(globals_), self._batch):
-            spent, found = self.model.spent, fit(rows := globals_[start : start + self._batch])
+            spent = self.model.spent
+            found = fit(rows := globals_[start : start + self._batch])
             self._fitted += priced * len(rows)
             self._spent += priced * (self.model.spent - spent)
             yield found
@@ -87,13 +94,16 @@ class Conditional(abc.ABC):
 
         The price is from now on that of globals like these, and not that of a search's far ones.
         """
-        self._frozen, self._fitted, self._spent = True, 0, 0
+        self._frozen = True
+        self._fitted = 0
+        self._spent = 0
         list(self.fits(typical[: self._batch]))
 
     @property
     def price(self) -> tuple[float, float]:
         """The evaluations and the effort for one value of the globals, as they have been so far."""
-        fitting, (drawing, algebra) = self._spent / max(self._fitted, 1), self.costs
+        fitting = self._spent / max(self._fitted, 1)
+        drawing, algebra = self.costs
         return fitting + drawing, (fitting + drawing) * self.model.effort + algebra
 
     def variance(self, globals_: Rows, rng: np.random.Generator) -> float:

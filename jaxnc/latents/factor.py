@@ -23,7 +23,8 @@ def _root(bands: Rows) -> tuple[Rows, Rows]:
     if namespace(bands) is not np:
         return banded.cholesky(bands)
     bands = np.ascontiguousarray(bands)
-    (count, size, width), start = bands.shape, 0
+    count, size, width = bands.shape
+    start = 0
     sound = np.all(abs(bands) < _LARGEST, axis=(1, 2)) & np.all(bands[..., 0] > 1 / _LARGEST, 1)
     bands[~sound] = identity = np.eye(1, width)
     if width == 1:
@@ -35,7 +36,8 @@ def _root(bands: Rows) -> tuple[Rows, Rows]:
         bands[start : start + len(done)] = done
         start += len(done)
         if failed:
-            bands[start], sound[start] = identity, False
+            bands[start] = identity
+            sound[start] = False
             start += 1
     return bands, sound
 
@@ -63,7 +65,8 @@ class Factor(NamedTuple):
     def of(cls, band: Rows, edge: Rows, corner: Rows) -> "Factor":
         """The factors of symmetric matrices. Where there is none, `sound` is false."""
         band, sound = _root(band)
-        if not (size := corner.shape[1]):
+        size = corner.shape[1]
+        if not size:
             return cls(band, edge, corner, sound)
         edge = _divide(band, edge)
         columns, below = np.indices((size, size))

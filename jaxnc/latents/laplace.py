@@ -24,23 +24,30 @@ from jaxnc.numerics.arrays import finite, log, where_rows
 
 # Squared distances from the mode, in widths: one that a weight hardly feels, and one at which
 # differences of heights still give slopes.
-_FOR_DRAWS, _FOR_HEIGHTS = 1e-2, 1e-4
+_FOR_DRAWS = 1e-2
+_FOR_HEIGHTS = 1e-4
 # The spacing of numbers may be this share of a width.
 _MOST_BLUR = 0.02
 # In nats.
 _FAR_BELOW = 25.0
 # Variances of a log weight: one that leaves little to gain, and the most that annealing removes.
-_SMALL_VARIANCE, _MOST_TO_ANNEAL = 0.03, 200.0
+_SMALL_VARIANCE = 0.03
+_MOST_TO_ANNEAL = 200.0
 # The gain and the number of pairs of each step that fits the bend.
 _BENDING = (0.8, 32), (0.8, 32), (0.8, 64), (0.5, 96), (0.35, 128)
 # In widths of the globals. A bend serves as well if its centre is no further off.
 _FAR_OFF = 1.5
-_DRAWS_FOR_A_VARIANCE, _NUM_TRIALS, _CHECKING_EFFORT = 48, 32, 3e7
+_DRAWS_FOR_A_VARIANCE = 48
+_NUM_TRIALS = 32
+_CHECKING_EFFORT = 3e7
 # A probe may be off by a nat, and by this share of its terms. So many that are not are handed on.
-_RELATIVE_SLACK, _MOST_FAULTS = 0.01, 8
+_RELATIVE_SLACK = 0.01
+_MOST_FAULTS = 8
 # A Gaussian is too thin for an exponential tail, whose rare weights would then go unseen. So about
 # this many latents of a draw, and at most this share, have noise that is so many times as wide.
-_NUM_WIDENED, _MOST_WIDENED, _WIDENING = 0.4, 0.03, 3.0
+_NUM_WIDENED = 0.4
+_MOST_WIDENED = 0.03
+_WIDENING = 3.0
 
 
 def difference_steps(latents: Rows, dtype: np.dtype, exact: bool) -> Rows:
@@ -67,7 +74,8 @@ def log_volumes(modes: Rows, units: Rows, factor: Factor, dtype: np.dtype) -> Ro
     """The log mass of each row's Gaussian, if its height is one; NaN if it has none."""
     logs = modes.shape[1] / 2 * math.log(2 * math.pi) + log(units).sum() - factor.log_det
     # Latents that are narrower than floating point can hold have a density of mere rounding.
-    size, eps = factor.band.shape[1], float(np.finfo(dtype).eps)
+    size = factor.band.shape[1]
+    eps = float(np.finfo(dtype).eps)
     blur = (eps * abs(modes) / units)[:, :size] * factor.band[..., 0]
     return where_rows(factor.sound & (blur.max(axis=1) < _MOST_BLUR), logs, np.nan)
 
@@ -80,7 +88,8 @@ def _typical(rng: np.random.Generator, count: int, dim: int) -> Rows:
 
 def _way_up(places: Rows, logs: Rows) -> Rows:
     """The mean of a unit Gaussian with these logarithms at `_typical` places, if clearly far."""
-    half, dim = len(places) // 2, places.shape[1]
+    half = len(places) // 2
+    dim = places.shape[1]
     rises = finite(logs[:half] - logs[half:]) / 2
     way = np.linalg.lstsq(places[:half], rises)[0]
     noise = np.sum((rises - places[:half] @ way) ** 2) / (half - dim) * dim / half
@@ -101,19 +110,23 @@ class Laplace(Conditional):
         self, model: Evaluator, is_global: Rows, arrangement: Arrangement, start: Rows, exact: bool
     ) -> None:
         super().__init__(model, is_global, arrangement.entries)
-        self.latents, self.exact = self.latents[arrangement.order], exact
+        self.latents = self.latents[arrangement.order]
+        self.exact = exact
         self.arrangement, self.start = arrangement, start[self.latents]
         self._units = difference_steps(self.start, model.dtype, exact)
         rounding = 30 * float(np.finfo(model.dtype).eps)
         self._newton = Newton(self.slopes, arrangement, self._units, rounding)
-        self._precedents, self._best_fit = Precedents(min(self._batch, 256)), list[Rows]()
+        self._precedents = Precedents(min(self._batch, 256))
+        self._best_fit = list[Rows]()
         self._bends: Bends | None = None
         self._trend: Trend | None = None
-        self.num_steps, self._share_widened = 0, 0.0
+        self.num_steps = 0
+        self._share_widened = 0.0
 
     @property
     def costs(self) -> tuple[float, float]:
-        passes, plan = 1 if self.exact else 2 * (self.num_steps + 1), self.arrangement
+        passes = 1 if self.exact else 2 * (self.num_steps + 1)
+        plan = self.arrangement
         fitting = (1 if self.exact else 3) * plan.factoring_effort
         return passes, fitting + passes * (4 * plan.entries + 60 * len(self.latents))
 
@@ -148,7 +161,8 @@ class Laplace(Conditional):
         return np.where(fit.converged | (logs > self._best - _FAR_BELOW), logs, np.nan)
 
     def begin_from(self, fit: Fit, row: int) -> None:
-        self.start, self._best_fit = fit.modes[row], [x[[row]] for x in fit[:3]]
+        self.start = fit.modes[row]
+        self._best_fit = [x[[row]] for x in fit[:3]]
 
     def _weigh(self, fit: Fit, noise: Rows, with_slopes: bool) -> tuple[Rows, Rows, Rows | None]:
         """The latents that this noise makes, their log weights, and its gradient in the noise."""
@@ -194,7 +208,8 @@ class Laplace(Conditional):
         if self.exact:
             self._check_gaussian(self.fit(globals_[None]), rng)
             return
-        here, latents = np.tile(globals_, (len(elsewhere), 1)), elsewhere[:, self.latents]
+        here = np.tile(globals_, (len(elsewhere), 1))
+        latents = elsewhere[:, self.latents]
         values, slopes = self.slopes(here, latents)
         products = self._newton.hessians(here, latents, slopes)
         concave = self.arrangement.factorise(products, np.full(len(here), 0.01)).sound
@@ -213,10 +228,12 @@ class Laplace(Conditional):
         mode = self.fit_quickly(globals_[None]).modes
         offsets = np.linspace(0, 2, len(afar))[:, None].clip(0, 1) * (afar[:, self.latents] - mode)
         values, slopes = self.slopes(globals_, mode + offsets)
-        drops, rises = values[0] - values, -np.sum(slopes * offsets, axis=1)
+        drops = values[0] - values
+        rises = -np.sum(slopes * offsets, axis=1)
         faults = abs(rises - 2 * drops) if self.exact else drops - rises
         faults = finite(faults / (1 + _RELATIVE_SLACK * (abs(drops) + abs(rises))))
-        if len(worst := np.argsort(-faults)[: min(np.sum(faults > 1), _MOST_FAULTS)]):
+        worst = np.argsort(-faults)[: min(np.sum(faults > 1), _MOST_FAULTS)]
+        if len(worst):
             reason = "The density of the latents changes its shape far from their mode."
             raise Unsuitable(reason, self.join(globals_, mode + offsets[worst]))
 
@@ -249,8 +266,10 @@ class Laplace(Conditional):
         """
         bends = Bends.none(centre, np.linalg.inv(offsets), len(self.latents))
         for step, (gain, count) in enumerate(_BENDING):
-            self._bends, places = bends, _typical(rng, max(count, 4 * len(centre)), len(centre))
-            terms, logs = [], []
+            self._bends = bends
+            places = _typical(rng, max(count, 4 * len(centre)), len(centre))
+            terms = []
+            logs = []
             for fit in self.fits(places @ offsets.T + bends.centre):
                 noise = rng.standard_normal(fit.modes.shape)
                 (_, first, pull), (_, second, back) = (
@@ -274,12 +293,16 @@ class Laplace(Conditional):
         typical = lambda: _typical(rng, _DRAWS_FOR_A_VARIANCE, len(globals_)) @ offsets.T + globals_
         variance = lambda: self.variance(typical(), rng)
         self._follow_modes(globals_, offsets, rng)
-        if (plain := variance()) > _SMALL_VARIANCE:
-            if np.any((centre := self._bend(globals_, offsets, rng)) != globals_):
+        plain = variance()
+        if plain > _SMALL_VARIANCE:
+            centre = self._bend(globals_, offsets, rng)
+            if np.any(centre != globals_):
                 self._follow_modes(globals_ := centre, offsets, rng)
             # The variances are noisy, and neither shows the long tails that a bend mends.
-            if (best := variance()) > 2 * plain:
-                self._bends, best = None, plain
+            best = variance()
+            if best > 2 * plain:
+                self._bends = None
+                best = plain
             if best > _MOST_TO_ANNEAL:
                 raise Unsuitable("The latents are too far from Gaussian.")
             self._anneal_enough(best, variance)
@@ -291,12 +314,15 @@ class Laplace(Conditional):
         """Choose the steps that give the least variance for the effort."""
         # The globals add a variance of their own, of about a quarter.
         loss = lambda variance: self.price[1] * (1.25 * math.exp(min(1.5 * variance, 100)) - 1)
-        least, chosen, self.num_steps = loss(best), 0, max(6, int(best))
+        least = loss(best)
+        chosen = 0
+        self.num_steps = max(6, int(best))
         while (
             self.num_steps < 1000 and loss(best / 5) < least and loss(found := variance()) < least
         ):
             best, least, chosen = found, loss(found), self.num_steps
             self.num_steps *= 3
-        self.num_steps, self.noise = chosen, math.expm1(min(best, LARGEST_VARIANCE))
+        self.num_steps = chosen
+        self.noise = math.expm1(min(best, LARGEST_VARIANCE))
         if best > LARGEST_VARIANCE:
             raise Unsuitable("The latents are too far from Gaussian.")

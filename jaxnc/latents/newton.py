@@ -15,14 +15,16 @@ from jaxnc.latents.factor import Factor
 from jaxnc.numerics.arrays import finite
 
 # Hessians for one row, and retreats within one step, each of which quarters it.
-_MOST_HESSIANS, _MOST_RETREATS = 40, 8
+_MOST_HESSIANS = 40
+_MOST_RETREATS = 8
 # A row that ends with a gap below this has found its mode.
 _CLOSE = 0.1
 # A row has stalled if a step gains less than this share of what its own Hessian promised.
 _STALLED = 0.01
 # A new Hessian and its step shrink the gap by about the first factor. An old one must do as
 # well for the same cost, and in any case shrink it by the second.
-_NEWTON_FACTOR, _SLOWEST_FACTOR = 1e-3, 0.6
+_NEWTON_FACTOR = 1e-3
+_SLOWEST_FACTOR = 0.6
 
 
 class Fit(NamedTuple):
@@ -80,9 +82,11 @@ class Newton:
     ) -> Rows:
         """Move these rows of the modes, values and slopes uphill. Returns which of them moved."""
         modes, values, slopes = state
-        moved, trying = np.zeros(len(rows), bool), np.ones(len(rows), bool)
+        moved = np.zeros(len(rows), bool)
+        trying = np.ones(len(rows), bool)
         for retreat in range(_MOST_RETREATS):
-            if not len(at := rows[trying]):
+            at = rows[trying]
+            if not len(at):
                 break
             tried = modes[at] + steps[trying] / 4**retreat
             found = tried, *self.slopes(globals_[at], tried)
@@ -92,7 +96,8 @@ class Newton:
             for old, new in zip(state, found, strict=True):
                 old[at[rose]] = new[rose]
             # A step that fails says that an old Hessian is too old.
-            moved[trying], trying[trying] = rose, ~rose & ~stale[at]
+            moved[trying] = rose
+            trying[trying] = ~rose & ~stale[at]
         return moved
 
     def solve(self, globals_: Rows, starts: Rows, products: Rows | None, tolerance: float) -> Fit:
@@ -100,27 +105,35 @@ class Newton:
 
         A row has settled once its gap is below the `tolerance`.
         """
-        plan, count = self.arrangement, len(globals_)
+        plan = self.arrangement
+        count = len(globals_)
         modes, values, slopes = state = [starts, *self.slopes(globals_, starts)]
-        stale, gaps = np.full(count, products is not None), np.full(count, np.inf)
+        stale = np.full(count, products is not None)
+        gaps = np.full(count, np.inf)
         products = self.hessians(globals_, modes, slopes) if products is None else products
-        factor, (damping, num_hessians) = plan.factorise(products), np.zeros((2, count))
+        factor = plan.factorise(products)
+        damping, num_hessians = np.zeros((2, count))
         rate = min(_NEWTON_FACTOR ** (1 / (1 + len(plan.vectors))), _SLOWEST_FACTOR)
-        rows, longest = np.flatnonzero(np.isfinite(values)), np.full(count, np.inf)
+        rows = np.flatnonzero(np.isfinite(values))
+        longest = np.full(count, np.inf)
         while len(rows):
             steps, lengths = self._steps(factor.rows(rows), slopes[rows])
             serves = factor.sound[rows] & (lengths < longest[rows]) & (lengths >= tolerance)
             due = (stale[rows] | (longest[rows] == 0)) & ~serves
-            if len(at := rows[due]):
-                if len(old := at[stale[at]]):
+            at = rows[due]
+            if len(at):
+                old = at[stale[at]]
+                if len(old):
                     products[old] = self.hessians(globals_[old], modes[old], slopes[old])
                 factor.put(at, new := plan.factorise(products[at], damping[at]))
                 steps[due], lengths[due] = self._steps(new, slopes[at])
                 stale[at], num_hessians[at] = False, num_hessians[at] + 1
-            sound, moved = factor.sound[rows], np.zeros(len(rows), bool)
+            sound = factor.sound[rows]
+            moved = np.zeros(len(rows), bool)
             gaps[rows] = np.where(sound & (damping[rows] == 0), lengths, np.inf)
             settled = ~stale[rows] & (gaps[rows] < tolerance)
-            going, before = sound & ~settled, values[rows]
+            going = sound & ~settled
+            before = values[rows]
             moved[going] = self._advance(globals_, state, rows[going], steps[going], stale)
             longest[rows] = np.where(moved & (damping[rows] == 0), rate * lengths, 0)
             # Away from the mode the density need not be log-concave. Damping makes it so.
@@ -141,7 +154,8 @@ class Precedents:
     """Recent fits. A new one starts from the nearest, which in a search is often very near."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._rows = size, list[Rows]()
+        self._size = size
+        self._rows = list[Rows]()
 
     def add(self, fit: Fit) -> None:
         """Keep some of the rows that converged, and drop the oldest."""

@@ -62,7 +62,8 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, knots: Rows, slopes: Rows, extra: Rows) -> "Table":
         """The densities whose logarithms are the integral of `slopes`, plus `extra`."""
-        lengths, middle = np.diff(knots, axis=0), knots[len(knots) // 2]
+        lengths = np.diff(knots, axis=0)
+        middle = knots[len(knots) // 2]
         # Where the density overflows or ends, the way up is back.
         slopes = np.where(np.isfinite(slopes), slopes, np.sign(middle - knots) * 1e12)
         tame = lambda x: np.fmin(np.fmax(x, -_LARGEST_RISE), _LARGEST_RISE)
@@ -80,7 +81,8 @@ class Table(NamedTuple):
     @classmethod
     def normalised(cls, knots: Rows, heights: Rows, bends: Rows, reaches: Rows) -> "Table":
         """The densities with these `heights`, up to a constant for each."""
-        heights, lengths = heights - np.max(heights, axis=0), np.diff(knots, axis=0)
+        heights = heights - np.max(heights, axis=0)
+        lengths = np.diff(knots, axis=0)
         cells = lengths * np.exp(heights[:-1] + _log_mean_exp(np.diff(heights, axis=0)))
         tails = reaches * np.exp(np.stack([heights[0], heights[-1]]))
         masses = np.concatenate([tails[:1], cells, tails[1:]])
@@ -101,7 +103,8 @@ class Table(NamedTuple):
 
     def distance(self, other: "Table") -> Rows:
         """About what drawing from an `other` with the same knots would add to the `misfit`."""
-        gaps, shares = self.heights - other.heights, (self.masses[1:] + self.masses[:-1]) / 2
+        gaps = self.heights - other.heights
+        shares = (self.masses[1:] + self.masses[:-1]) / 2
         return np.sum(shares * (gaps - np.sum(shares * gaps, axis=0)) ** 2, axis=(0, -1))
 
     def holds_the_mass(self) -> Rows:
@@ -111,7 +114,8 @@ class Table(NamedTuple):
     def _locate(self, points: Rows) -> tuple[Rows, Rows]:
         """The nearest cell of each point, and how far along it the point lies."""
         cell = _cells(self.knots, points)
-        start, end = _rows(self.knots, cell), _rows(self.knots, cell + 1)
+        start = _rows(self.knots, cell)
+        end = _rows(self.knots, cell + 1)
         return cell, np.clip((points - start) / (end - start), 0.0, 1.0)
 
     def interpolate(self, values: Rows, points: Rows) -> Rows:
@@ -121,21 +125,25 @@ class Table(NamedTuple):
 
     def log_prob(self, points: Rows) -> Rows:
         """The log density of points for each column."""
-        below, above = self.knots[0] - points, points - self.knots[-1]
+        below = self.knots[0] - points
+        above = points - self.knots[-1]
         beyond = np.maximum(below / self.reaches[0], above / self.reaches[1]).clip(0.0)
         return self.interpolate(self.heights, points) - 2 * np.log(1 + beyond)
 
     def quantile(self, noise: Rows) -> Rows:
         """The points with the same ranks as standard normal `noise`."""
         outer = special.ndtr(-np.abs(noise))
-        rank, rest = np.where(noise < 0, outer, 1 - outer), np.where(noise < 0, 1 - outer, outer)
+        rank = np.where(noise < 0, outer, 1 - outer)
+        rest = np.where(noise < 0, 1 - outer, outer)
         cell = _cells(self.below, rank)
         share = np.clip((rank - _rows(self.below, cell)) / _rows(self.masses, cell + 1), 0.0, 1.0)
         rise = _rows(self.heights, cell + 1) - _rows(self.heights, cell)
         # Measured from the higher end of the cell, the density only falls.
-        fall, share = np.maximum(np.abs(rise), 1e-6), np.where(rise > 0, 1 - share, share)
+        fall = np.maximum(np.abs(rise), 1e-6)
+        share = np.where(rise > 0, 1 - share, share)
         along = np.minimum(-np.log1p(np.nan_to_num(share) * np.expm1(-fall)) / fall, 1.0)
-        start, end = _rows(self.knots, cell), _rows(self.knots, cell + 1)
+        start = _rows(self.knots, cell)
+        end = _rows(self.knots, cell + 1)
         inside = start + (end - start) * np.where(rise > 0, 1 - along, along)
         low = self.knots[0] - self.reaches[0] * (self.masses[0] / rank - 1)
         high = self.knots[-1] + self.reaches[1] * (self.masses[-1] / rest - 1)
@@ -143,9 +151,12 @@ class Table(NamedTuple):
 
     def better_knots(self) -> Rows:
         """As many knots, placed so that each cell adds about the same to the misfit."""
-        knots, heights, lengths = self.knots, self.heights, np.diff(self.knots, axis=0)
+        knots = self.knots
+        heights = self.heights
+        lengths = np.diff(self.knots, axis=0)
         # Cells beyond each end let the table grow.
-        near, span = 2 * lengths[:: len(lengths) - 1], knots[-1] - knots[0]
+        near = 2 * lengths[:: len(lengths) - 1]
+        span = knots[-1] - knots[0]
         outer = np.stack([near, near + span])
         drops = np.minimum(2 * outer / self.reaches, _LARGEST_RISE)
         extend = lambda inner, added: np.concatenate([added[::-1, 0], inner, added[:, 1]])
@@ -155,7 +166,8 @@ class Table(NamedTuple):
         bends = extend(self.bends, np.stack([4 * ends(self.bends)] * 2))
         # The valley between two modes needs knots too, since its slopes give their weights.
         heights = np.minimum(*(np.maximum.accumulate(heights[::x])[::x] for x in (1, -1)))
-        lengths, rises = np.diff(knots, axis=0), np.diff(heights, axis=0)
+        lengths = np.diff(knots, axis=0)
+        rises = np.diff(heights, axis=0)
         errors = np.minimum(bends**2 + (0.1 * rises) ** 2 + 1e-4, 400.0)
         needs = np.exp((heights[:-1] + _log_mean_exp(rises) + np.log(lengths * errors)) / 5)
         sums = _padded(np.nan_to_num(needs) + 1e-20, 1, 0).cumsum(axis=0)

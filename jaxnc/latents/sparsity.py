@@ -21,14 +21,17 @@ _MOST_TO_READ = 512
 # A row with more entries than this is read as a column, since the sieve would not resolve it.
 _MOST_IN_A_LIGHT_ROW = 24
 # Beyond these, no factorisation would be affordable.
-_MOST_HEAVY_ROWS, _MOST_ENTRIES = 3000, 2**24
+_MOST_HEAVY_ROWS = 3000
+_MOST_ENTRIES = 2**24
 
 
 class Hessian:
     """The Hessian at one point, as something to multiply by."""
 
     def __init__(self, model: Evaluator, point: np.ndarray) -> None:
-        self.model, self._point, self._slope = model, point, model.slopes(point[None])[1]
+        self.model = model
+        self._point = point
+        self._slope = model.slopes(point[None])[1]
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """Its products with these rows. What may be mere rounding is zero."""
@@ -40,10 +43,12 @@ class Hessian:
         self, vectors: Callable[[np.ndarray], np.ndarray], labels: np.ndarray
     ) -> sparse.csr_array:
         """A row for the product with the vector of each label."""
-        rows, count = [], 0
+        rows = []
+        count = 0
         for start in range(0, len(labels), _BATCH):
             rows.append(sparse.csr_array(self.times(vectors(labels[start : start + _BATCH, None]))))
-            if (count := count + rows[-1].nnz) > _MOST_ENTRIES:
+            count = count + rows[-1].nnz
+            if count > _MOST_ENTRIES:
                 raise Unsuitable("The Hessian is too large and too dense.")
         return sparse.vstack(rows, format="csr")
 
@@ -81,7 +86,8 @@ def _sieve(hessian: Hessian, rng: np.random.Generator) -> Pattern:
     """
     dim = hessian.model.dim
     side = math.ceil(2 * math.sqrt(dim))
-    places, weights = rng.permutation(side**2)[:dim], rng.uniform(1, 2, dim)
+    places = rng.permutation(side**2)[:dim]
+    weights = rng.uniform(1, 2, dim)
     lines = [places // side, places % side, *rng.integers(side, size=(2, dim))]
     light = np.ones(dim, bool)
 
@@ -94,27 +100,35 @@ def _sieve(hessian: Hessian, rng: np.random.Generator) -> Pattern:
         light &= counts <= max(_MOST_IN_A_LIGHT_ROW, 0.7 * counts.max())
         if np.sum(~light) > _MOST_HEAVY_ROWS:
             raise Unsuitable("The Hessian is too large and too dense.")
-    hits, owners = [first, *map(responses, lines[1:])], np.full(side**2, -1)
+    hits = [first, *map(responses, lines[1:])]
+    owners = np.full(side**2, -1)
     owners[places] = np.where(light, np.arange(dim), -1)
     rows, across, along = _pairs(*hits[:2])
     columns = owners[across * side + along]
-    rows, columns = rows[columns >= 0], columns[columns >= 0]
+    rows = rows[columns >= 0]
+    columns = columns[columns >= 0]
     read = lambda hit, i, j: np.asarray(hit[i, j]) if len(i) else np.zeros(0)
     real = np.ones(len(rows), bool)
     for hit, line in zip(hits, lines, strict=True):
         real &= (read(hit, rows, line[columns]) != 0) & (read(hit, columns, line[rows]) != 0)
     own = [read(hit, np.arange(dim), line) for hit, line in zip(hits, lines, strict=True)]
-    diagonal, rows, columns = np.median(own, axis=0) / weights, rows[real], columns[real]
-    if len(heavy := np.flatnonzero(~light)):
+    diagonal = np.median(own, axis=0) / weights
+    rows = rows[real]
+    columns = columns[real]
+    heavy = np.flatnonzero(~light)
+    if len(heavy):
         known = hessian.columns(heavy)
-        diagonal[heavy], found = known[np.arange(len(heavy)), heavy], known.tocoo()
-        rows, columns = np.append(rows, heavy[found.row]), np.append(columns, found.col)
+        diagonal[heavy] = known[np.arange(len(heavy)), heavy]
+        found = known.tocoo()
+        rows = np.append(rows, heavy[found.row])
+        columns = np.append(columns, found.col)
     return Pattern(_graph(rows, columns, dim), np.abs(diagonal))
 
 
 def find_pattern(model: Evaluator, point: np.ndarray, rng: np.random.Generator) -> Pattern:
     """The pattern of the Hessian at `point`."""
-    hessian, dim = Hessian(model, point), model.dim
+    hessian = Hessian(model, point)
+    dim = model.dim
     if dim > _MOST_TO_READ:
         return _sieve(hessian, rng)
     whole = hessian.columns(np.arange(dim))

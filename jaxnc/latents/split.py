@@ -27,7 +27,8 @@ _LEAST_INFLUENCE = 0.25
 # Under this effort for a draw, integrating out Gaussian latents pays even without a funnel.
 _CHEAP = 300_000
 # Third derivatives come from this many pairs of nudges, each of this many widths.
-_NUM_NUDGES, _NUDGE = 10, 0.1
+_NUM_NUDGES = 10
+_NUDGE = 0.1
 
 
 def _influences(
@@ -47,7 +48,9 @@ def _shaping(
     model: Evaluator, place: tuple[Rows, Rows], known: Rows, rng: np.random.Generator
 ) -> Rows:
     """The `known` globals, with the coordinates that shape the others beside them."""
-    free, order, levels = ~known, [], []
+    free = ~known
+    order = []
+    levels = []
     while np.sum(~free) <= min(MOST_GLOBALS, model.dim - 1):
         influences = _influences(model, *place, free, rng)
         if influences.max() < np.finfo(model.dtype).eps ** 0.27:
@@ -62,7 +65,8 @@ def _shaping(
 
 def _curved_alone(model: Evaluator, point: Rows, chosen: Rows) -> Rows:
     """Those `chosen` coordinates whose gradient is not linear when each moves by itself."""
-    places, found = np.flatnonzero(chosen), np.zeros(model.dim, bool)
+    places = np.flatnonzero(chosen)
+    found = np.zeros(model.dim, bool)
     steps = (places[:, None] == np.arange(model.dim)) * 0.3
     slopes = model.slopes(np.vstack([point, point + steps, point - steps]))[1][:, places]
     here, ahead, behind = slopes[0], *(x.diagonal() for x in np.split(slopes[1:], 2))
@@ -82,7 +86,8 @@ def _curved(model: Evaluator, point: Rows, elsewhere: Rows, moving: Rows) -> Row
 
 def _small_sites(model: Evaluator, point: Rows) -> Rows:
     """Lone numbers, and short vectors with bounds: where models keep their hyperparameters."""
-    sizes, ends = np.array(model.layout.sizes), np.cumsum(model.layout.sizes)[:-1]
+    sizes = np.array(model.layout.sizes)
+    ends = np.cumsum(model.layout.sizes)[:-1]
     own = np.split(model.constrain(point[None])[0][0], np.cumsum(model.own.sizes)[:-1])
     pairs = zip(np.split(point, ends), own, strict=True)
     bounded = np.array([x.shape != y.shape or not np.allclose(x, y) for x, y in pairs])
@@ -105,11 +110,15 @@ def conditionals(
     if not points or model.walled.sum() > MOST_GLOBALS:
         return
     patterns = [find_pattern(model, x, rng) for x in points]
-    graph, many = (patterns[0].graph + patterns[-1].graph).astype(bool), model.dim > MANY_LATENTS
+    graph = (patterns[0].graph + patterns[-1].graph).astype(bool)
+    many = model.dim > MANY_LATENTS
     widths = [np.fmin(x.diagonal**-0.5, 1 + abs(y)) for x, y in zip(patterns, points, strict=True)]
-    places, degrees = list(zip(points, widths, strict=True)), np.diff(graph.indptr)
-    strength, sites = _influences(model, *places[-1], True, rng).max(), model.layout.sites
-    small, thin = _small_sites(model, points[0]), many and np.median(degrees) < model.dim / 4
+    places = list(zip(points, widths, strict=True))
+    degrees = np.diff(graph.indptr)
+    strength = _influences(model, *places[-1], True, rng).max()
+    sites = model.layout.sites
+    small = _small_sites(model, points[0])
+    thin = many and np.median(degrees) < model.dim / 4
     curved = _curved_alone(model, points[0], small | (model.dim <= 2 * MANY_LATENTS)) | model.walled
 
     def laplace(is_global: Rows, exact: bool) -> Iterator[Laplace]:
@@ -133,7 +142,8 @@ def conditionals(
     if np.sum(~scales) < max(3, scales.sum()) or not (thin or shaped):
         return
     yield from laplace(scales, exact=False)
-    if np.sum(hubs := scales | (degrees > max(model.dim / 4, MOST_GLOBALS + 2))) <= MOST_GLOBALS:
+    hubs = scales | (degrees > max(model.dim / 4, MOST_GLOBALS + 2))
+    if np.sum(hubs) <= MOST_GLOBALS:
         scales = hubs if hubs.any() else np.arange(model.dim) == degrees.argmax()
     pairs = np.flatnonzero(~scales)[np.stack(sparse.triu(graph[~scales][:, ~scales], 1).nonzero())]
     if (

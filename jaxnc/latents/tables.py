@@ -21,11 +21,16 @@ from jaxnc.numerics.arrays import finite
 _FIRST_REACH = 10.0
 # A table is good enough if the variance of its log weight is below the first, or has stopped
 # falling at under the second times its last value.
-_SMALL_MISFIT, _STALLED, _MOST_ROUNDS = 0.05, (0.7, 2.0), 12
+_SMALL_MISFIT = 0.05
+_STALLED = (0.7, 2.0)
+_MOST_ROUNDS = 12
 # The misfit of a table falls as the fourth power of its knots, and grows with the latents.
-_KNOTS_FOR_1000_LATENTS, _FEWEST_KNOTS = 36, 28
+_KNOTS_FOR_1000_LATENTS = 36
+_FEWEST_KNOTS = 28
 # Single moves that look for what slopes cannot show, and the log weight and share that tell of it.
-_NUM_MOVES, _LARGEST_EXCESS, _LEAST_LOG_SHARE = 64, 3.0, -5.0
+_NUM_MOVES = 64
+_LARGEST_EXCESS = 3.0
+_LEAST_LOG_SHARE = -5.0
 # In widths of the globals: where interpolated tables are tried.
 _TRIAL = 1.5
 
@@ -43,7 +48,8 @@ class _Interpolation(NamedTuple):
     trend: Trend
 
     def at(self, globals_: Rows) -> tuple[Table, Rows]:
-        table, each = self.central.table, lambda x: np.repeat(x, len(globals_), axis=1)
+        table = self.central.table
+        each = lambda x: np.repeat(x, len(globals_), axis=1)
         heights = self.trend.at(globals_)
         moved = Table.normalised(each(table.knots), heights, each(table.bends), each(table.reaches))
         return moved, each(self.central.partners)
@@ -60,7 +66,8 @@ class Tables(Conditional):
         knots = max(_FEWEST_KNOTS, int(_KNOTS_FOR_1000_LATENTS * (model.dim / 1000) ** 0.25))
         super().__init__(model, is_global, 4 * knots * model.dim)
         alone = np.setdiff1d(self.latents, np.append(leaders, partners))
-        self.latents, self._pairs = np.concatenate([leaders, alone, partners]), len(partners)
+        self.latents = np.concatenate([leaders, alone, partners])
+        self._pairs = len(partners)
         centres, others = np.split(start[self.latents], [len(self.latents) - self._pairs])
         line = np.linspace(-_FIRST_REACH, _FIRST_REACH, knots)[:, None]
         self._knots = centres + line * np.maximum(1, abs(centres) / 4)
@@ -111,15 +118,19 @@ class Tables(Conditional):
 
     def fit(self, globals_: Rows) -> _Fit:
         whole, modes = self._first_try(globals_)
-        rows, last, table = np.arange(len(globals_)), np.inf, whole
+        rows = np.arange(len(globals_))
+        last = np.inf
+        table = whole
         for _ in range(_MOST_ROUNDS):
             misfit = table.misfit()
             stalled = (misfit > _STALLED[0] * last) & (misfit < _STALLED[1] * last)
             poor = ~((stalled | (misfit < _SMALL_MISFIT)) & table.holds_the_mass())
-            if not len(rows := rows[poor]):
+            rows = rows[poor]
+            if not len(rows):
                 break
             guess = self._refined(Table(*(x[:, poor] for x in table)), modes[:, rows])
-            (table, modes[:, rows]), last = self._tabulate(globals_[rows], *guess), misfit[poor]
+            table, modes[:, rows] = self._tabulate(globals_[rows], *guess)
+            last = misfit[poor]
             whole.set_rows(rows, table)
         return _Fit(globals_, whole, modes)
 
@@ -152,14 +163,17 @@ class Tables(Conditional):
 
     def check(self, globals_: Rows, elsewhere: Rows, rng: np.random.Generator) -> None:
         """A spike between two knots leaves no trace in their slopes, but it does in the density."""
-        one, rows = self.fit(globals_[None]), np.arange(_NUM_MOVES)
+        one = self.fit(globals_[None])
+        rows = np.arange(_NUM_MOVES)
         spread = lambda x: np.broadcast_to(x, (len(x), _NUM_MOVES, x.shape[2]))
         fit = _Fit(globals_, Table(*map(spread, one.table)), spread(one.partners))
         medians = fit.table.quantile(np.zeros((_NUM_MOVES, self._knots.shape[1])))
-        moved, columns = medians.copy(), rng.integers(medians.shape[1], size=_NUM_MOVES)
+        moved = medians.copy()
+        columns = rng.integers(medians.shape[1], size=_NUM_MOVES)
         moved[rows[1:], columns[1:]] = elsewhere[rows % len(elsewhere), self.latents[columns]][1:]
         logs = self._weigh(fit, moved, np.zeros((_NUM_MOVES, self._pairs)))[0]
-        excess, distances = logs - logs[0], abs(moved - medians)[rows, columns]
+        excess = logs - logs[0]
+        distances = abs(moved - medians)[rows, columns]
         log_shares = fit.table.log_prob(moved)[rows, columns] + excess + np.log(distances)
         if np.any((excess > _LARGEST_EXCESS) & (log_shares > _LEAST_LOG_SHARE)):
             raise Unsuitable("Some latents have mass that no table shows.")

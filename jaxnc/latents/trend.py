@@ -9,7 +9,8 @@ from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite
 
 # In widths of the globals: where a trend is measured, and how far it serves.
-_STEP, _REACH = 2.0, 4.0
+_STEP = 2.0
+_REACH = 4.0
 
 
 class Trend(NamedTuple):

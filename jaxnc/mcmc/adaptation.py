@@ -30,7 +30,8 @@ class Tuned(NamedTuple):
     @classmethod
     def begin(cls, walkers: Walkers, move: Move) -> "Tuned":
         """Walkers with the move's first step size."""
-        dim, dtype = walkers.position.shape[-1], walkers.position.dtype
+        dim = walkers.position.shape[-1]
+        dtype = walkers.position.dtype
         return cls(walkers, jnp.log(jnp.asarray(move.initial_step_size(dim), dtype)), jnp.zeros(()))
 
 

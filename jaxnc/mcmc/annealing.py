@@ -14,7 +14,8 @@ from jaxnc.mcmc.paths import TemperedPath, Walkers, tempered
 # Knots of a schedule: enough to follow a path, and few enough for a pilot to tune each.
 NUM_STAGES = 32
 # Each pilot is this much longer than the last, and takes at most this share of a full run.
-PILOT_GROWTH, _PILOT_SHARE = 3, 0.15
+PILOT_GROWTH = 3
+_PILOT_SHARE = 0.15
 # Up to here the variance of a log weight falls as 1/steps, so a pilot predicts longer runs well.
 _NEAR_EQUILIBRIUM = 2.0
 # Shorter paths save nothing beside the pilots.
@@ -69,7 +70,8 @@ def anneal(
     measure. That needs `gain` zero; above zero, step sizes adapt on the way. A run that
     reaches its `budget` covers the rest of the way in one step.
     """
-    dtype, stages = start.dtype, len(schedule.log_step_sizes)
+    dtype = start.dtype
+    stages = len(schedule.log_step_sizes)
 
     def progress(index: Array) -> Array:
         done = jnp.where(reverse, num_steps - index, index)
@@ -82,9 +84,11 @@ def anneal(
         run, offset = carry
         before, after = progress(index), progress(index + 1)
         beta = schedule.beta(after)
-        change, ratios = jnp.abs(beta - schedule.beta(before)), run.walkers.statistic
+        change = jnp.abs(beta - schedule.beta(before))
+        ratios = run.walkers.statistic
         alive = jnp.isfinite(ratios) & jnp.isfinite(run.log_weights)
-        mean, variance = jnp.mean(ratios, where=alive), jnp.var(ratios, where=alive)
+        mean = jnp.mean(ratios, where=alive)
+        variance = jnp.var(ratios, where=alive)
         stage = stage_at(after)
         log_step_size = schedule.log_step_sizes[stage] + offset
         scale = schedule.scales[0 if len(schedule.scales) == 1 else stage]

@@ -52,8 +52,11 @@ def climb(
     multiple of `scale` for itself. It goes up for two stages and settles for one; then climbers
     are copied towards the mass, and the copies spread out.
     """
-    (count, dim), dtype = starts.shape, starts.dtype
-    path, move, stage = TemperedPath(density, None), RandomWalk(), _stage_length(dim)
+    count, dim = starts.shape
+    dtype = starts.dtype
+    path = TemperedPath(density, None)
+    move = RandomWalk()
+    stage = _stage_length(dim)
     greedy_betas = jnp.where(jnp.arange(count) % 2 == 0, _GREEDY_BETA, 1.0).astype(dtype)
     walk_key, resample_key = jax.random.split(key)
 
@@ -66,10 +69,8 @@ def climb(
         return Tuned(walkers.take(picks), log_steps[picks], cost)
 
     def step(index: Array, state: Tuned) -> Tuned:
-        betas, step_key = (
-            jnp.where(index < 2 * stage, greedy_betas, 1.0),
-            jax.random.fold_in(walk_key, index),
-        )
+        betas = jnp.where(index < 2 * stage, greedy_betas, 1.0)
+        step_key = jax.random.fold_in(walk_key, index)
         return tuned_step(step_key, path, move, state, betas, scale, _SINGLE_WALKER_GAIN)[0]
 
     def one_stage(number: Array, state: Tuned) -> Tuned:

@@ -58,7 +58,8 @@ def _population_scale(positions: Array, previous: Array) -> Array:
     centred = positions - jnp.mean(positions, axis=0)
     limit = _OUTLIER_DEVIATIONS * jnp.mean(jnp.abs(centred), axis=0)
     centred = jnp.clip(centred, -limit, limit)
-    dense, count = previous.ndim == 2, len(positions)
+    dense = previous.ndim == 2
+    count = len(positions)
     covariance = second_moments(centred - jnp.mean(centred, axis=0), dense) / count
     return blend_scale(covariance, count / 2, previous, dense)
 
@@ -95,7 +96,8 @@ def scout(
 
     The first level gets `burn_in` times as many moves, for a `start` that is not in equilibrium.
     """
-    (count, dim), dtype = start.shape, start.dtype
+    count, dim = start.shape
+    dtype = start.dtype
     tunable = move.target_acceptance is not None
     unit = unit_scale(dim, dtype, dense=tunable and dim <= MAX_DENSE_DIM)
 
@@ -103,7 +105,8 @@ def scout(
 
     def visit(carry: _Progress) -> _Progress:
         survey, level, log_mass, is_last, log_step_size, scale, memory = carry
-        row, walkers = survey.num_levels, survey.population
+        row = survey.num_levels
+        walkers = survey.population
         move_key, resample_key = jax.random.split(jax.random.fold_in(key, row))
         scale = _population_scale(walkers.position, scale) if tunable else scale
 
@@ -144,7 +147,8 @@ def scout(
         return (spare & ~survey.finished) | (survey.num_levels == 0)
 
     walkers, _ = path.evaluate(start)
-    zero, false = jnp.zeros((), dtype), jnp.zeros((), bool)
+    zero = jnp.zeros((), dtype)
+    false = jnp.zeros((), bool)
     blank = (zero, zero, zero, unit, walkers.take(slice(num_kept)))
     tables = jax.tree.map(lambda x: jnp.broadcast_to(x, (max_levels, *x.shape)), blank)
     survey = Survey._make(

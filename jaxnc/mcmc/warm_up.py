@@ -13,7 +13,8 @@ from jaxnc.mcmc.paths import TemperedPath
 from jaxnc.mcmc.tuning import MAX_DENSE_DIM, Tuning, blend_scale, second_moments, unit_scale
 
 # Each window can widen the scale only so far; the first half are spent on finding it.
-_NUM_WINDOWS, _WINDOWS_KEPT = 6, 3
+_NUM_WINDOWS = 6
+_WINDOWS_KEPT = 3
 
 
 class WarmUp(NamedTuple):
@@ -28,8 +29,11 @@ def warm_up(
     key: PRNGKeyArray, density: Density, move: Move, num_chains: int, num_steps: int
 ) -> WarmUp:
     """Run chains from the density's start, refitting their scale after each of six windows."""
-    path, dim, dtype = TemperedPath(density, None), density.dim, density.dtype
-    length, dense = max(2, num_steps // _NUM_WINDOWS), dim <= MAX_DENSE_DIM
+    path = TemperedPath(density, None)
+    dim = density.dim
+    dtype = density.dtype
+    length = max(2, num_steps // _NUM_WINDOWS)
+    dense = dim <= MAX_DENSE_DIM
     first = Tuned.begin(
         path.evaluate(jnp.broadcast_to(density.start(), (num_chains, dim)))[0], move
     )

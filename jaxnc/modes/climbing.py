@@ -55,12 +55,14 @@ def cost_of_a_step(surface: Surface, dim: int) -> int:
 
 def _search_line(surface: Surface, team: Climbers, limits: Positions) -> tuple[Array, Array]:
     """The share of a Newton step to take, and whether any share that was tried went uphill."""
-    xp, direction = namespace(limits), along(team.axes, team.slopes)
+    xp = namespace(limits)
+    direction = along(team.axes, team.slopes)
     longest = (limits / (abs(direction) + 1e-30)).min(axis=1)
     strides = xp.minimum(team.strides, longest / 2)[:, None] * _TRIALS.astype(limits.dtype)
     tried = team.positions[:, None] + strides[..., None] * direction[:, None]
     gains = finite(surface.values(tried, team.active) - team.heights[:, None], -np.inf)
-    gain, best = gains.max(axis=1), gains.argmax(axis=1)[:, None]
+    gain = gains.max(axis=1)
+    best = gains.argmax(axis=1)[:, None]
     stride = xp.take_along_axis(strides, best, axis=1)[:, 0]
     # The top of the parabola through that point is exact for a Gaussian.
     expected = stride * (team.slopes**2).sum(axis=1)
@@ -87,12 +89,14 @@ def _learn(
     factor = xp.clip(1 / root, least_factor, 3.0)
     turn = (root * step - factor * change) / inner
     # In a heavy tail the slope grows on the way up. The axis along the step can only be too short.
-    factor, turn = xp.where(inner > 0, factor, 1.0), xp.where(inner > 0, turn, 2 * step / squares)
+    factor = xp.where(inner > 0, factor, 1.0)
+    turn = xp.where(inner > 0, turn, 2 * step / squares)
     if axes.ndim == 2:  # The diagonal of the same update.
         lengths = (factor + step * turn) ** 2 + step**2 * (
             (turn**2).sum(1, keepdims=True) - turn**2
         )
-        new_axes, new_slopes = axes * xp.sqrt(lengths), slopes * xp.sqrt(lengths)
+        new_axes = axes * xp.sqrt(lengths)
+        new_slopes = slopes * xp.sqrt(lengths)
     else:
         new_axes = factor[..., None] * axes + apply(axes, step)[:, :, None] * turn[:, None]
         new_slopes = factor * slopes + turn * (step * slopes).sum(axis=1, keepdims=True)
@@ -117,8 +121,10 @@ def climb(
     Climbers that are given their first `axes` stay within the span of those, and take
     their lengths as right unless `is_cold`.
     """
-    xp, (count, dim) = namespace(starts), starts.shape
-    each, ones = cost_of_a_step(surface, dim), xp.ones(count, starts.dtype)
+    xp = namespace(starts)
+    count, dim = starts.shape
+    each = cost_of_a_step(surface, dim)
+    ones = xp.ones(count, starts.dtype)
     paid = lambda rows: rows.sum() if surface.skips else count
     is_new = lambda points: True if known is None else ~known.holds(points)
     cost = lambda team: each * paid(team.active)
@@ -136,13 +142,12 @@ def climb(
             stretched(old.axes, factors), step / factors, (old.slopes - slopes) * factors,
             slopes * factors, least,
         )  # fmt: skip
-        moved, promised = kept & uphill, strides * (old.slopes**2).sum(axis=1)
+        moved = kept & uphill
+        promised = strides * (old.slopes**2).sum(axis=1)
         gain = xp.where(moved, heights - old.heights, promised)
         stalls = xp.where((gain < _LEAST_GAIN) & ~(moved & (strides > 3)), old.stalls + 1, 0)
-        positions, slopes = (
-            where_rows(kept, points, old.positions),
-            where_rows(kept, slopes, old.slopes),
-        )
+        positions = where_rows(kept, points, old.positions)
+        slopes = where_rows(kept, slopes, old.slopes)
         squares = (slopes**2).sum(axis=1)
         # Only axes of the right length make a small slope mean that the top is near.
         flat = (
@@ -165,7 +170,8 @@ def climb(
             old.spent + cost(old),
         )
 
-    is_cold, wanted = is_cold or axes is None, ones > 0 if wanted is None else wanted
+    is_cold = is_cold or axes is None
+    wanted = ones > 0 if wanted is None else wanted
     if axes is None:
         axes = ones[:, None, None] * xp.eye(dim, dtype=starts.dtype) * (_FIRST_WIDTH * scale)
     heights, slopes, factors = survey(surface, starts, axes, 0 * ones, wanted)

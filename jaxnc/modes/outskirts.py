@@ -17,13 +17,16 @@ from jaxnc.runtime.control import repeat_while
 
 NUM_LEADS = 2
 # Probes lie between these shares of the way to a far point.
-_NEAREST, _FARTHEST = 0.2, 0.9
+_NEAREST = 0.2
+_FARTHEST = 0.9
 # A probe is a lead if the density there has fallen by less than this share of what was foretold.
 _SHORTFALL = 0.9
 # If more of the probes are leads, Gaussians describe the outskirts too poorly to show anything.
 _MOST_LEADS = 0.15
 # Each dimension makes a narrow basin so many times harder to hit. Batches follow, up to a limit.
-_HARDER, _USUAL_BATCHES, MOST_BATCHES = 2.5, 6, 96
+_HARDER = 2.5
+_USUAL_BATCHES = 6
+MOST_BATCHES = 96
 # Modes are unequal if their typical widths differ by this factor.
 _UNEQUAL = 1.7
 
@@ -44,7 +47,8 @@ class Leads(NamedTuple):
 
 def are_unequal(modes: Modes) -> Bool[Array, ""]:
     """Whether some modes are much narrower than others, which warns of yet narrower ones."""
-    xp, found = namespace(modes.centres), modes.log_masses > -np.inf
+    xp = namespace(modes.centres)
+    found = modes.log_masses > -np.inf
     logs = log_volume(modes.axes) / modes.centres.shape[1]
     spread = xp.where(found, logs, -np.inf).max() - xp.where(found, logs, np.inf).min()
     return spread > np.log(_UNEQUAL)
@@ -69,7 +73,8 @@ def probe(
     most: Array,
 ) -> Leads:
     """Evaluate up to `most` batches, each of them on the way to the points `afar(its number)`."""
-    xp, dim = namespace(modes.centres), modes.centres.shape[1]
+    xp = namespace(modes.centres)
+    dim = modes.centres.shape[1]
     tops = modes.log_masses - log_volume(modes.axes)
 
     def once_more(old: Leads) -> Leads:
@@ -82,7 +87,8 @@ def probe(
         falls = finite((tops.max() - values(points)) / foretold, np.inf)
         falls = xp.where(distances.min(axis=1) > 4 + 2 * dim, falls, np.inf).astype(ends.dtype)
         blind = (falls < _SHORTFALL).sum() > _MOST_LEADS * (falls < np.inf).sum()
-        points, falls = xp.concat([old.points, points]), xp.concat([old.falls, falls])
+        points = xp.concat([old.points, points])
+        falls = xp.concat([old.falls, falls])
         best = falls.argsort()[:NUM_LEADS]
         return Leads(points[best], falls[best], old.num_batches + 1, blind)
 

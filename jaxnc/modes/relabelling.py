@@ -93,7 +93,8 @@ def swap(shapes: Shapes, axes: Axes, first: int, second: int) -> Relabelling:
 
 def flip(shapes: Shapes, axes: Axes, label: int | None) -> Relabelling:
     """Change the sign of one label along `axes`, or without a label, of their whole leaves."""
-    leaves, signs = entries(shapes), np.ones(sum(map(math.prod, shapes)), np.int8)
+    leaves = entries(shapes)
+    signs = np.ones(sum(map(math.prod, shapes)), np.int8)
     for leaf, axis in axes:
         signs[leaves[leaf] if label is None else np.take(leaves[leaf], label, axis)] *= -1
     return Relabelling(np.arange(len(signs), dtype=np.int32), signs)

@@ -14,9 +14,11 @@ from jaxnc.numerics.linalg import invert, log_abs_det
 from jaxnc.runtime.control import repeat_while
 
 # A walker stops where the mass is this many nats below the mode's.
-_NUM_STEPS, _DEPTH = 10, 9.0
+_NUM_STEPS = 10
+_DEPTH = 9.0
 # In widths: the first step, and the distance from the crest beyond which the next is no longer.
-_FIRST_STEP, _FAR_OFF = 2.0, 3.0
+_FIRST_STEP = 2.0
+_FAR_OFF = 3.0
 _STEPS_TO_THE_CREST = 4
 
 
@@ -40,18 +42,24 @@ def follow_ridges(
     it is straight. That finds a bent ridge, and the long shelf of a scale that may be zero. The
     Gaussians are rows of log masses beside the mode's, centres and axes; most rows are empty.
     """
-    xp, dim = namespace(centre), len(centre)
-    spread, inverse = xp.sqrt((axes**2).sum(axis=1)), invert(axes)
+    xp = namespace(centre)
+    dim = len(centre)
+    spread = xp.sqrt((axes**2).sum(axis=1))
+    inverse = invert(axes)
     ways = xp.concat([axes / spread[:, None], -axes / spread[:, None]])
-    lines, none = apply(axes, ways), Modes.empty(1, centre)
+    lines = apply(axes, ways)
+    none = Modes.empty(1, centre)
     height = surface.values(centre[None, None], xp.ones(1, bool))[0, 0]
 
     def advance(old: _Walk) -> _Walk:
-        aims, left = old.positions + old.steps, budget - old.spent
+        aims = old.positions + old.steps
+        left = budget - old.spent
         team = climb(
             surface, aims, 10 * spread, none, _STEPS_TO_THE_CREST, left, old.across, old.active
         )
-        points, is_first, drops = team.positions, old.num_steps == 0, height - team.heights
+        points = team.positions
+        is_first = old.num_steps == 0
+        drops = height - team.heights
         # The axes across the crest lack one direction, which the step along it fills.
         along = (points - old.positions) * xp.where(is_first, 0.5, 0.7)
         shapes = team.axes + along[:, :, None] * ways[:, None]
@@ -69,10 +77,8 @@ def follow_ridges(
             where_rows(~used, centre, points),
             where_rows(~used, axes, shapes),
         )
-        row, growth = (
-            xp.arange(_NUM_STEPS) == old.num_steps,
-            xp.where(is_first | (length > _FAR_OFF), 1, 2),
-        )
+        row = xp.arange(_NUM_STEPS) == old.num_steps
+        growth = xp.where(is_first | (length > _FAR_OFF), 1, 2)
         return _Walk(
             where_rows(active, points, old.positions),
             where_rows(active, (points - old.positions) * growth[:, None], 0 * old.steps),

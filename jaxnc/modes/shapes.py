@@ -16,7 +16,8 @@ _REACH = 0.7
 # Modes along one ridge lie within this many widths of each other.
 _APART = 7.0
 # A width is measured again until it changes by less than this factor, up to so many times.
-_STEADY, _MOST_SHAPINGS = 1.5, 6
+_STEADY = 1.5
+_MOST_SHAPINGS = 6
 
 
 class Modes(NamedTuple):
@@ -38,7 +39,8 @@ class Modes(NamedTuple):
     @classmethod
     def empty(cls, size: int, like: Position) -> "Modes":
         """Room for `size` modes."""
-        xp, dim = namespace(like), len(like)
+        xp = namespace(like)
+        dim = len(like)
         axes = xp.broadcast_to(xp.eye(dim, dtype=like.dtype), (size, dim, dim))
         nothing = xp.full(size, -np.inf, dtype=like.dtype)
         centres = xp.broadcast_to(like, (size, dim))
@@ -62,7 +64,8 @@ class Modes(NamedTuple):
     @property
     def num_apart(self) -> Array:
         """The number of modes that do not share a ridge with another."""
-        xp, found = namespace(self.centres), self.log_masses > -np.inf
+        xp = namespace(self.centres)
+        found = self.log_masses > -np.inf
         distances = self.squared_distances(self.centres)
         near = (xp.minimum(distances, distances.T) < _APART**2) & found
         return (found & (near.sum(axis=1) == 1)).sum()
@@ -80,7 +83,9 @@ def cost_of_a_shaping(surface: Surface, dim: int) -> int:
 
 def _curvature(surface: Surface, centre: Position, axes: Array) -> tuple[Array, Array, Array]:
     """The height, and the slope and the negative Hessian along the axes, from wide differences."""
-    xp, dim, reach = namespace(centre), len(centre), _REACH
+    xp = namespace(centre)
+    dim = len(centre)
+    reach = _REACH
     rows, columns = np.triu_indices(0 if surface.gradients else dim, 1)
     unit = np.eye(dim, dtype=centre.dtype)
     lines = np.vstack([unit, (unit[rows] + unit[columns]) * 0.5**0.5])
@@ -121,7 +126,8 @@ def measure_shape(surface: Surface, centre: Position, axes: Array, most: ArrayLi
         bends, turn = eigh(hessian)
         # Where the surface bends upwards, its mass reaches further than was thought.
         widths = xp.clip(xp.maximum(bends, 1e-6) ** -0.5, 1e-3, xp.where(bends > 0, 5.0, 1.3))
-        axes, slope = apply((turn * widths).T, old.axes), apply((turn * widths).T, slope)
+        axes = apply((turn * widths).T, old.axes)
+        slope = apply((turn * widths).T, slope)
         length = xp.sqrt((slope**2).sum())
         sound = xp.isfinite(height)
         centre = old.centre + apply(axes, slope / xp.maximum(1, length / 2))
@@ -160,15 +166,18 @@ def add_modes(
 
     A mode that is `gap` nats lighter than the heaviest is left out.
     """
-    xp, dim = namespace(tops), tops.shape[1]
-    rows, each = xp.arange(len(known.hits)), cost_of_a_shaping(surface, dim)
+    xp = namespace(tops)
+    dim = tops.shape[1]
+    rows = xp.arange(len(known.hits))
+    each = cost_of_a_shaping(surface, dim)
     # A climber's own idea of its widths is rough.
     hopes = finite(heights + log_volume(rough_axes), -np.inf) + dim
     matter = lambda modes: ~modes.holds(tops) & (hopes > modes.log_masses.max() - gap)
 
     def visit(old: _Census) -> _Census:
         index = xp.where(old.left, heights, -np.inf).argmax()
-        top, most = tops[index], (budget - old.spent) / each - 0.999
+        top = tops[index]
+        most = (budget - old.spent) / each - 0.999
         centre, axes, height, _, num_rounds = measure_shape(surface, top, rough_axes[index], most)
         log_mass = finite(height + log_volume(axes), -np.inf)
         is_new = ~old.modes.holds(centre[None])[0] & (log_mass > old.modes.log_masses.max() - gap)

@@ -15,7 +15,8 @@ _MOST_SWAPS = 12
 
 def mirrors(sizes: Sequence[int]) -> Relabelling:
     """Flips of each sign and of all, and exchanges of labels in all leaves of one size."""
-    shapes, whole = tuple((int(x),) for x in sizes), ((sum(sizes),),)
+    shapes = tuple((int(x),) for x in sizes)
+    whole = ((sum(sizes),),)
     maps = [flip(whole, ((0, 0),), label) for label in (*range(sum(sizes)), None)]
     for size in sorted(set(sizes)):
         alike = tuple((leaf, 0) for leaf, x in enumerate(sizes) if x == size)

@@ -19,7 +19,8 @@ from jaxnc.runtime.programs import Program
 from jaxnc.runtime.summands import summands_of
 
 # The rows of a batch on the host, and the steps of a climb in a trace, beyond one a dimension.
-_BATCH, _MOST_STEPS = 16, 12
+_BATCH = 16
+_MOST_STEPS = 12
 
 
 def summand_gradients(part: Part, rows: Array) -> tuple[Array, Array]:

@@ -53,7 +53,8 @@ def surface_of(density: Density) -> Surface:
     """The density as climbers see it."""
 
     def on_rows(function: object, points: Array, wanted: Array) -> Array:
-        rows, xp = math.prod(points.shape[:2]), namespace(points)
+        rows = math.prod(points.shape[:2])
+        xp = namespace(points)
         flat = points.reshape(rows, -1).astype(density.dtype)
         if density.hosted:
             flat = where_rows(~xp.repeat(wanted, points.shape[1]), np.nan, flat)
@@ -91,7 +92,8 @@ def survey(
     surface: Surface, points: Positions, axes: Array, old_heights: Array, wanted: Array
 ) -> tuple[Array, Array, Array]:
     """Heights, slopes along the axes, and the factors that would make each axis one width long."""
-    xp, dim = namespace(points), points.shape[1]
+    xp = namespace(points)
+    dim = points.shape[1]
     if surface.gradients is not None:
         heights, gradients = surface.gradients(points[:, None], wanted)
         slopes = along(axes if axes.ndim == 2 else axes.mT, gradients[:, 0])

@@ -93,7 +93,8 @@ class Run(NamedTuple):
         """The state before the first cycle."""
         history = jnp.zeros((2, sizes.num_cycles, len(bins.log_theta)), bins.log_theta.dtype)
         progress = Progress(walkers, jnp.zeros(sizes.num_walkers, jnp.int32))
-        thinning, spent = jnp.int32(_FIRST_THINNING), jnp.asarray(spent, float)
+        thinning = jnp.int32(_FIRST_THINNING)
+        spent = jnp.asarray(spent, float)
         return cls(key, bins, progress, history, thinning, spent, jnp.zeros(2, float))
 
 
@@ -120,7 +121,8 @@ def _fill_gaps(log_theta: Array, known: Array) -> Array:
 def pooled_update(history: Array, worths: Array) -> Array:
     """Multi-histogram reweighting of all cycles so far; `worths` counts each cycle's samples."""
     counts = history[0] * worths[:, None]
-    log_totals, log_sizes = jnp.log(jnp.sum(counts, axis=0)), jnp.log(jnp.sum(counts, axis=1))
+    log_totals = jnp.log(jnp.sum(counts, axis=0))
+    log_sizes = jnp.log(jnp.sum(counts, axis=1))
 
     def refine(_: int, log_probabilities: Array) -> Array:
         log_norms = jax.nn.logsumexp(log_probabilities - history[1], axis=1)
@@ -134,7 +136,8 @@ def pooled_update(history: Array, worths: Array) -> Array:
 
 def _ends(visited: Array) -> tuple[Array, Array]:
     """The bins that count as the two ends of the range: its outer twentieths."""
-    low, high = jnp.argmax(visited), len(visited) - 1 - jnp.argmax(visited[::-1])
+    low = jnp.argmax(visited)
+    high = len(visited) - 1 - jnp.argmax(visited[::-1])
     margin = (high - low) // 20
     return low + margin, high - margin
 
@@ -143,7 +146,8 @@ def _learn(
     run: Run, block: Block, cycle: Array, move: Move, sizes: Sizes, update: str, stderr: float
 ) -> Run:
     """After a cycle: new weights, new step sizes, and the length of what follows."""
-    bins, dtype = run.bins, run.history.dtype
+    bins = run.bins
+    dtype = run.history.dtype
     steps = run.thinning.astype(float)
     history = run.history.at[:, cycle].set(
         jnp.stack([block.histogram * steps.astype(dtype), bins.log_theta])
@@ -177,7 +181,8 @@ def _run_block(
     density: Density, move: Move, run: Run, index: Array, sizes: Sizes, update: str, stderr: float
 ) -> tuple[Run, Block]:
     walk_key, resample_key = jax.random.split(jax.random.fold_in(run.key, index))
-    bins, dtype = run.bins, density.dtype
+    bins = run.bins
+    dtype = density.dtype
     visited = (
         jnp.any(run.history[0] > 0, axis=0).at[bins.index(run.progress.walkers.statistic)].set(True)
     )
@@ -222,10 +227,12 @@ def run_cycles(
 def production_report(run: Run, blocks: Block) -> tuple[Block, dict[str, Array], Status]:
     """The production blocks, and the diagnostics of flatness, coverage and round trips."""
     production = jax.tree.map(lambda x: x[-NUM_BLOCKS:], blocks)
-    histogram, learning = jnp.sum(production.histogram, axis=0), blocks.histogram[:-NUM_BLOCKS]
+    histogram = jnp.sum(production.histogram, axis=0)
+    learning = blocks.histogram[:-NUM_BLOCKS]
     known = jnp.any(learning > 0, axis=0) | (histogram > 0)
     flatness = jnp.min(histogram, where=known, initial=jnp.inf) / jnp.mean(histogram, where=known)
-    round_trips, num_walkers = jnp.sum(production.round_trips), blocks.values.shape[-1]
+    round_trips = jnp.sum(production.round_trips)
+    num_walkers = blocks.values.shape[-1]
     num_nan = jnp.sum(production.num_nan)
     diagnostics = {
         "flatness": flatness,

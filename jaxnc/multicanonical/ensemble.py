@@ -109,7 +109,9 @@ def walk(
     thinning: Array,
 ) -> tuple[Progress, Walk]:
     """Make `thinning` moves for each record. A crossing goes between the bins `ends`."""
-    bins, (count, _), dtype = ensemble.bins, progress.walkers.position.shape, ensemble.density.dtype
+    bins = ensemble.bins
+    count, _ = progress.walkers.position.shape
+    dtype = ensemble.density.dtype
 
     def step(state: _State, row: _Row, index: Array) -> _State:
         (walkers, last_end), totals = state
@@ -117,7 +119,8 @@ def walk(
         level = bins.levels[bins.index(walkers.statistic)]
         level += _LEVEL_BLUR * random.normal(level_key, (count,), dtype)
         place = jnp.clip(jnp.round(level), 0, jnp.max(bins.levels)).astype(jnp.int32)
-        size, scale = jnp.exp(bins.log_step_sizes[place]), bins.scales[place]
+        size = jnp.exp(bins.log_step_sizes[place])
+        scale = bins.scales[place]
         tuning = Tuning(size, scale, bins.scales.ndim == 3)
         walkers, info = move.step(move_key, ensemble, walkers, level, tuning)
         found = jnp.mean(info.acceptance), count * info.num_evaluations, jnp.sum(info.is_nan)
@@ -146,7 +149,8 @@ def walk(
         step, record, (progress, jnp.zeros(3, float)), rows, thinning
     )
     accepted, cost, num_nan = jnp.sum(totals, axis=0)
-    acceptance, cost = accepted / (num_records * thinning), cost + is_nan.size
+    acceptance = accepted / (num_records * thinning)
+    cost = cost + is_nan.size
     return progress, Walk(
         values, positions, jnp.sum(crossings), acceptance, cost, num_nan + is_nan.sum()
     )

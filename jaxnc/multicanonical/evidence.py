@@ -41,7 +41,8 @@ class Reweighting(eqx.Module):
     def at(self, beta: ArrayLike) -> tuple[Array, Array, Array, Status]:
         """log Z(β), its error, the top bin's share of it, and the verdict."""
         powers = tempered(beta, self.log_likelihoods)
-        logs, in_top = self.log_weights + powers, self.log_likelihoods >= self.top_edge
+        logs = self.log_weights + powers
+        in_top = self.log_likelihoods >= self.top_edge
         log_z, stderr = cycles.log_ratio_of_sums(
             jax.nn.logsumexp(logs, axis=0), jax.nn.logsumexp(self.log_weights, axis=0)
         )
@@ -137,7 +138,8 @@ class Multicanonical(MovesItself, EvidenceMethod):
         self, density: Density, run: cycles.Run, blocks: cycles.Block, found_top: Array
     ) -> MulticanonicalEvidence:
         production, diagnostics, status = cycles.production_report(run, blocks)
-        values, bins = production.values.reshape(-1, production.values.shape[-1]), run.bins
+        values = production.values.reshape(-1, production.values.shape[-1])
+        bins = run.bins
         top_edge = jnp.max(bins.edges, where=jnp.isfinite(bins.edges), initial=-jnp.inf)
         reweighting = Reweighting(values, bins.log_theta[bins.index(values)], top_edge)
         log_z, stderr, top_share, verdict = reweighting.at(1.0)

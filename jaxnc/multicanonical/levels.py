@@ -119,8 +119,10 @@ def drop_negligible_levels(survey: Survey) -> Survey:
 
 def bins_from_levels(survey: Survey) -> Bins:
     """One bin for each level, weighted by the mass that the survey found in it."""
-    rows, log_theta = jnp.arange(len(survey.levels)), _log_masses_between(survey)
-    used, last = rows < survey.num_levels, survey.num_levels - 1
+    rows = jnp.arange(len(survey.levels))
+    log_theta = _log_masses_between(survey)
+    used = rows < survey.num_levels
+    last = survey.num_levels - 1
     # Where y takes few values, a level is one of them, and the next program may round it
     # differently. So each edge lies a little below its level.
     levels = jnp.where(used, survey.levels, jnp.inf)
@@ -137,7 +139,8 @@ def bins_from_levels(survey: Survey) -> Bins:
 
 def _tail_at(survey: Survey, values: Array) -> tuple[Array, Array]:
     """The log mass beyond each value and its fractional level, extrapolated past the last one."""
-    rows, last = jnp.arange(len(survey.levels)), jnp.maximum(survey.num_levels - 1, 1)
+    rows = jnp.arange(len(survey.levels))
+    last = jnp.maximum(survey.num_levels - 1, 1)
     levels = jnp.where(rows <= last, survey.levels, jnp.inf)
     row = jnp.clip(jnp.searchsorted(levels, values) - 1, 1, jnp.maximum(last - 1, 1))
     share = jnp.nan_to_num((values - levels[row]) / (levels[row + 1] - levels[row]))
@@ -150,10 +153,8 @@ def _tail_at(survey: Survey, values: Array) -> tuple[Array, Array]:
 
 def bins_from_tails(edges: Array, upper: Survey, lower: Survey, count: int) -> tuple[Bins, Walkers]:
     """Given bins, weighted and tuned from searches of both tails, and `count` walkers in them."""
-    (log_above, upper_level), (log_below, lower_level) = (
-        _tail_at(upper, edges),
-        _tail_at(lower, -edges),
-    )
+    log_above, upper_level = _tail_at(upper, edges)
+    log_below, lower_level = _tail_at(lower, -edges)
     pad = lambda values, low, high: jnp.pad(values, 1, constant_values=(low, high))
     difference = lambda big, small: big + jnp.log(jnp.maximum(-jnp.expm1(small - big), 1e-3))
     log_above, log_below = pad(log_above, 0.0, -jnp.inf), pad(log_below, -jnp.inf, 0.0)

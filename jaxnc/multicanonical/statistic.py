@@ -99,7 +99,8 @@ def _start(
 ) -> tuple[Move, cycles.Run, Array]:
     move_key, scout_key, run_key = jax.random.split(key, 3)
     move = cycles.prepare_move(move_key, method.move, density, "statistic_density")
-    dtype, signs = density.dtype, jnp.array([1, -1], density.dtype)
+    dtype = density.dtype
+    signs = jnp.array([1, -1], density.dtype)
     if isinstance(bins, int):
         limits = jnp.full(2, jnp.inf, dtype), jnp.array(log_masses, dtype)
     else:
@@ -133,7 +134,8 @@ def _start(
 @compiled
 def _report(run: cycles.Run, blocks: cycles.Block, found_range: Array) -> StatisticDensity:
     production, diagnostics, status = cycles.production_report(run, blocks)
-    bins, values = run.bins, production.values.reshape(-1, production.values.shape[-1])
+    bins = run.bins
+    values = production.values.reshape(-1, production.values.shape[-1])
     visits = jax.vmap(lambda v: jnp.bincount(bins.index(v), length=len(bins.log_theta)), 1, 1)(
         values
     )

@@ -34,7 +34,8 @@ def autocorrelation_time(series: Float[Array, "chains draws"]) -> Float[Array, "
     Uses Geyer's initial monotone sequence. Variance between chains counts as correlation at
     every lag, so chains that disagree raise τ.
     """
-    xp, (num_chains, length) = namespace(series), series.shape
+    xp = namespace(series)
+    num_chains, length = series.shape
     if length < 4:
         return xp.ones((), series.dtype)
     means = xp.mean(series, axis=1, keepdims=True)

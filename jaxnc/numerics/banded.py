@@ -38,12 +38,14 @@ def divide(bands: Bands, right: Float[Array, "rows size columns"], transpose: bo
     """L⁻¹·`right`, or L⁻ᵀ·`right`."""
 
     def down(owed: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        column, value = given[0][:, None], given[1]
+        column = given[0][:, None]
+        value = given[1]
         solved = (value - owed[0]) / column[0]
         return _shifted(owed, jnp.zeros_like(solved)) + column[1:] * solved, solved
 
     def up(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        column, value = given[0][:, None], given[1]
+        column = given[0][:, None]
+        value = given[1]
         solved = (value - jnp.sum(column[1:] * later, axis=0)) / column[0]
         return jnp.concatenate([solved[None], later[:-1]]), solved
 

@@ -82,7 +82,8 @@ def invert_lower(lower: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"
         return at_once(lower)
 
     def substitute(row: Array, rest: Array) -> Array:
-        solved, here = rest[row] / lower[row, row], jnp.arange(len(lower))[:, None] == row
+        solved = rest[row] / lower[row, row]
+        here = jnp.arange(len(lower))[:, None] == row
         return jnp.where(here, solved, rest - lower[:, row, None] * solved)
 
     by_rows = lambda _: jax.lax.fori_loop(0, len(lower), substitute, jnp.asarray(identity))
@@ -109,7 +110,8 @@ def cholesky(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
 
 def safe_cholesky(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """The Cholesky factor, with just enough added to the diagonal to survive rounding."""
-    dim, info = covariance.shape[-1], jnp.finfo(covariance.dtype)
+    dim = covariance.shape[-1]
+    info = jnp.finfo(covariance.dtype)
     identity = jnp.eye(dim, dtype=covariance.dtype)
     diagonal = jnp.maximum(covariance * identity, float(info.tiny) * identity)
     factor = cholesky(covariance + 4 * (dim + 1) * float(info.eps) * diagonal)

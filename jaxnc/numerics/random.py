@@ -33,7 +33,8 @@ _TAIL_POLYNOMIAL = (
 
 def check_key(key: object) -> None:
     """Raise unless `key` is a single JAX random key, typed or raw."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype = getattr(key, "dtype", None)
+    shape = getattr(key, "shape", None)
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not (shape == () if typed else shape in ((2,), (4,)) and dtype == jnp.uint32):
         raise TypeError(

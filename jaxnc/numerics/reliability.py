@@ -54,20 +54,22 @@ def reliability(
     the log odds moves both the mean and the residuals, whose errors are uncorrelated, so its
     estimate weighs the two together. The null distributions come from redrawing the events.
     """
-    order, count = np.argsort(forecasts), len(forecasts)
-    forecasts, happened = forecasts[order], happened[order]
+    order = np.argsort(forecasts)
+    count = len(forecasts)
+    forecasts = forecasts[order]
+    happened = happened[order]
     # These bound the variances below, for forecasts that are nearly all alike or all certain.
-    spread, slope = (
-        max(forecasts.var(ddof=1), 1e-6),
-        np.mean(forecasts * (1 - forecasts)) + 1 / count,
-    )
+    spread = max(forecasts.var(ddof=1), 1e-6)
+    slope = np.mean(forecasts * (1 - forecasts)) + 1 / count
     mean_stderr = math.sqrt(spread / count)
     # Forecasts that hardly vary are held to no more than the estimates' own errors allow.
     mean_stderr = math.hypot(mean_stderr, 0.01 * slope)
-    z_mean, weight = (forecasts.mean() - chance) / mean_stderr, slope / mean_stderr
+    z_mean = (forecasts.mean() - chance) / mean_stderr
+    weight = slope / mean_stderr
     information = weight**2 + count * slope
     score = lambda events, z: weight * z + np.sum(forecasts - events)
-    observed, null = [abs(score(happened, z_mean)), _miscalibration(happened, forecasts)], []
+    observed = [abs(score(happened, z_mean)), _miscalibration(happened, forecasts)]
+    null = []
     for _ in range(math.ceil(5 / level)):
         events = rng.random(count) < forecasts
         null.append(

@@ -72,7 +72,8 @@ def solve_bridge(
     dtype = target_log_ratios.dtype
     low1, centre, high1 = finite_range(target_log_ratios, target_mask)
     low2, _, high2 = finite_range(reference_log_ratios, reference_mask)
-    target, reference = target_log_ratios - centre, reference_log_ratios - centre
+    target = target_log_ratios - centre
+    reference = reference_log_ratios - centre
     log_weight = jnp.log(jnp.asarray(target_weight, dtype))
     offset = log_weight + jnp.log(_count(target, target_mask) / _count(reference, reference_mask))
     resolution = 8 * float(jnp.finfo(dtype).eps)
@@ -87,7 +88,8 @@ def solve_bridge(
         log_reference, reference_slope = side(reference - guess + offset, reference_mask)
         log_target, target_slope = side(guess - offset - target, target_mask)
         excess = log_reference - log_target - log_weight
-        low, high = jnp.where(excess > 0, guess, low), jnp.where(excess > 0, high, guess)
+        low = jnp.where(excess > 0, guess, low)
+        high = jnp.where(excess > 0, high, guess)
         newton = guess + excess / (reference_slope + target_slope)
         inside = (newton >= low) & (newton <= high)
         updated = jnp.where(inside, newton, (low + high) / 2)
@@ -98,7 +100,8 @@ def solve_bridge(
         return _Bracket(updated, low, high, done, solvable, iteration + 1)
 
     # Beyond the extreme log ratios, plus the logarithms of the counts, no root can lie.
-    low, high = jnp.minimum(low1, low2) - centre - 50, jnp.maximum(high1, high2) - centre + 50
+    low = jnp.minimum(low1, low2) - centre - 50
+    high = jnp.maximum(high1, high2) - centre + 50
     false = jnp.zeros((), bool)
     root, _, _, done, solvable, _ = jax.lax.while_loop(
         lambda carry: ~carry.done & (carry.iteration < _MAX_ITERATIONS),

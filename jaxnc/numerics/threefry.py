@@ -26,7 +26,8 @@ def _hash(key: UInt32[Array, "2 ..."], counters: UInt32[Array, "..."]) -> tuple[
     words = [key[0], key[1], key[0] ^ key[1] ^ _PARITY]
     # lax's operations trace several times faster than jax.numpy's operators, and there are 120.
     *words, counters = jnp.broadcast_arrays(*words, counters)
-    left, right = words[0], lax.add(counters, words[1])
+    left = words[0]
+    right = lax.add(counters, words[1])
     for group in range(1, 6):
         for distance in map(np.uint32, _ROTATIONS[(group - 1) % 2]):
             left = lax.add(left, right)
@@ -47,7 +48,8 @@ def _counters(shape: tuple[int, ...]) -> Array:
 
 def _derive(key: UInt32[Array, "2"], counters: UInt32[Array, "..."]) -> Array:
     """Four Feistel rounds: distinct counters give distinct keys."""
-    left, right = key[0], key[1] ^ counters
+    left = key[0]
+    right = key[1] ^ counters
     for multiplier in map(np.uint32, _MULTIPLIERS):
         product = (right + multiplier) * multiplier
         left, right = right, left ^ product ^ (product >> np.uint32(15))

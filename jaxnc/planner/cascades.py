@@ -13,14 +13,17 @@ from jaxnc.planner.ellipses import Recipe, fit_ellipses, gaussian
 from jaxnc.planner.pool import Pool
 from jaxnc.proposals.steps import fit_means_and_widths, log_widths_at
 
-_MOST_DRIVERS, _NUM_CANDIDATES, _MOST_DIM = 5, 3, 64
+_MOST_DRIVERS = 5
+_NUM_CANDIDATES = 3
+_MOST_DIM = 64
 # In nats: what another driver must gain.
 _LEAST_GAIN = 0.05
 
 
 def _features(drivers: Rows) -> tuple[Rows, Rows]:
     """Those of the means, which are quadratic, and of the log widths, which have two slopes."""
-    ones, (first, second) = np.ones((len(drivers), 1)), np.triu_indices(drivers.shape[1])
+    ones = np.ones((len(drivers), 1))
+    first, second = np.triu_indices(drivers.shape[1])
     # Beyond where anybody has been, a width that went on growing would overflow.
     near = np.clip(drivers, -12, 12)
     return (
@@ -72,7 +75,8 @@ def _round(pool: Pool) -> Atlas:
 def _fit(is_driver: Rows, fit_head: Callable[[Pool], Atlas], pool: Pool) -> Atlas:
     frame = gaussian(pool, dense=False, by_slopes=False).heaviest
     values = frame.whiten(pool.points)
-    (for_means, for_widths), others = _features(values[:, is_driver]), values[:, ~is_driver]
+    for_means, for_widths = _features(values[:, is_driver])
+    others = values[:, ~is_driver]
     even = np.zeros((for_widths.shape[1], others.shape[1]))
     means, log_widths = fit_means_and_widths(for_means, for_widths, others, pool.weights, even)
     noise = (others - for_means @ means) * np.exp(-log_widths_at(for_widths, log_widths))
@@ -95,7 +99,8 @@ def _promise(pool: Pool) -> Rows:
 
 def cascades(pool: Pool) -> Iterator[Recipe]:
     """The recipe with the drivers that pay, added one at a time."""
-    dim, (train, test) = pool.points.shape[1], pool.split()
+    dim = pool.points.shape[1]
+    train, test = pool.split()
     if not 1 < dim <= min(_MOST_DIM, train.worth / 4):
         return
     score = lambda fit: test.mean(fit.log_prob(test.points))
@@ -106,6 +111,7 @@ def cascades(pool: Pool) -> Iterator[Recipe]:
         scores = np.nan_to_num([score(_fit(x, _round, train)) for x in options], nan=-np.inf)
         if scores.max() < best + _LEAST_GAIN or train.worth < 8 * (count + 2) ** 2:
             break
-        chosen, best = options[scores.argmax()], scores.max()
+        chosen = options[scores.argmax()]
+        best = scores.max()
     if chosen.any():
         yield functools.partial(_fit, chosen, lambda x: fit_ellipses(x, None)[0] or _round(x))

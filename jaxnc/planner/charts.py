@@ -10,13 +10,15 @@ from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import log, log_sum_exp, namespace
 
 # Each ellipse gives this share to a Student t, so that few tails outweigh it (Hesterberg, 1995).
-_TAIL_SHARE, TAIL_DF = 0.06, 3
+_TAIL_SHARE = 0.06
+TAIL_DF = 3
 SPOKE_WIDTH = 3.0
 
 
 def log_kernel(squares: Rows, dim: int, tail_share: float = _TAIL_SHARE) -> Rows:
     """An ellipse's log density at these squared distances, plus its `log_volume`."""
-    xp, df = namespace(squares), TAIL_DF
+    xp = namespace(squares)
+    df = TAIL_DF
     constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df / 2)
     tail = math.log(tail_share) + constant - (df + dim) / 2 * log(1 + squares / df)
     core = math.log(1 - tail_share) - squares / 2
@@ -57,7 +59,8 @@ class Ellipse:
         unit = axes / widths[:, None]
         if (log_det := np.linalg.slogdet(unit)[1]) == -np.inf:  # Rounding has flattened it.
             unit = unit + 1e-8 * np.eye(len(unit))
-            axes, log_det = unit * widths[:, None], np.linalg.slogdet(unit)[1]
+            axes = unit * widths[:, None]
+            log_det = np.linalg.slogdet(unit)[1]
         return cls(centre, axes, np.linalg.inv(unit) / widths, log_det + np.log(widths).sum())
 
     @property
@@ -129,10 +132,8 @@ class Spokes:
         return log_spokes(squares, along, points.shape[1], axis=1) - self.ellipse.log_volume
 
     def sample_pairs(self, rng: np.random.Generator, count: int) -> Rows:
-        noise, dim = (
-            rng.standard_normal((count, len(self.ellipse.centre))),
-            len(self.ellipse.centre),
-        )
+        noise = rng.standard_normal((count, len(self.ellipse.centre)))
+        dim = len(self.ellipse.centre)
         chosen = rng.integers(dim, size=count)
         straight = self.ellipse.axes.ndim == 1
         lines = chosen[:, None] == np.arange(dim) if straight else self._directions().T[chosen]
@@ -167,9 +168,12 @@ class Product:
         return np.concatenate(logs) - self.frame.log_det
 
     def sample_pairs(self, rng: np.random.Generator, count: int) -> Rows:
-        shape, columns = (count, self.weights.shape[1]), np.arange(self.weights.shape[1])
+        shape = (count, self.weights.shape[1])
+        columns = np.arange(self.weights.shape[1])
         labels = np.sum(rng.random(shape) > np.cumsum(self.weights, axis=0)[:-1, None], axis=0)
-        noise, in_tail = rng.standard_normal(shape), labels == len(self.weights) - 1
+        noise = rng.standard_normal(shape)
+        in_tail = labels == len(self.weights) - 1
         noise[in_tail] = rng.standard_cauchy(in_tail.sum())
-        centres, offsets = self.centres[labels, columns], self.widths[labels, columns] * noise
+        centres = self.centres[labels, columns]
+        offsets = self.widths[labels, columns] * noise
         return np.stack([self.frame.colour(centres + x) for x in (offsets, -offsets)], axis=1)

@@ -17,7 +17,10 @@ from jaxnc.planner.leads import heights_along, line_knots
 
 # With fewer unusual coordinates, the search finds every mode by itself.
 _FEWEST_UNUSUAL = 3
-_NUM_FAR_KNOTS, _NUM_ROUNDS, _NEW_KNOTS, _EFFORT = 20, 12, 6, 1e9
+_NUM_FAR_KNOTS = 20
+_NUM_ROUNDS = 12
+_NEW_KNOTS = 6
+_EFFORT = 1e9
 _LOWEST = -150.0
 
 
@@ -52,7 +55,8 @@ def _new_knots(knots: Rows, heights: Rows) -> Rows:
 
 def find_crossing(f: Integrand, around: Ellipse, afar: Rows) -> Crossing | None:
     """The chart from the lines through the centre, if several of them have spikes or wells."""
-    every, cost = np.arange(f.dim), f.dim * (_NUM_FAR_KNOTS + _NUM_ROUNDS * _NEW_KNOTS + 20)
+    every = np.arange(f.dim)
+    cost = f.dim * (_NUM_FAR_KNOTS + _NUM_ROUNDS * _NEW_KNOTS + 20)
     if f.dim < _FEWEST_UNUSUAL or f.affordable(_EFFORT, 0, cost, 0.2) < cost:
         return None
     knots, widths = line_knots(around, afar[:_NUM_FAR_KNOTS])

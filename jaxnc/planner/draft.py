@@ -18,12 +18,16 @@ from jaxnc.planner.pool import Pool, shares_of
 from jaxnc.planner.walkers import Draws
 
 # The log weight above which mass is worth a chart, and the least log share of Z that gets one.
-WORTH_A_CHART, _WORTH_KEEPING = 0.7 * HEAVY, -10.0
-_DRAWS_FOR_A_LEAD, _MOST_LANDMARKS = 24, 64
+WORTH_A_CHART = 0.7 * HEAVY
+_WORTH_KEEPING = -10.0
+_DRAWS_FOR_A_LEAD = 24
+_MOST_LANDMARKS = 64
 # Shares of the atlas: bounds on that of the landmarks, and that of a reserve.
-_LANDMARKS_SHARE, _RESERVE_SHARE = (0.08, 0.5), 0.03
+_LANDMARKS_SHARE = (0.08, 0.5)
+_RESERVE_SHARE = 0.03
 # The spokes of the heaviest ellipses, and their share.
-_MOST_SPOKES, _SPOKES_SHARE = 6, 0.1
+_MOST_SPOKES = 6
+_SPOKES_SHARE = 0.1
 # Those that a fit starts from. In few dimensions there may be more.
 _MOST_ELLIPSES = 20
 
@@ -87,7 +91,8 @@ class Draft:
         if not self._landmarks:
             return self.fit
         logs = self._beyond(self.fit, self._landmarks, WORTH_A_CHART)
-        if (lacking := self._charts_for(logs, self.log_z + _WORTH_KEEPING)) is None:
+        lacking = self._charts_for(logs, self.log_z + _WORTH_KEEPING)
+        if lacking is None:
             return self.fit
         share = np.clip(np.exp(log_sum_exp(logs) - self.log_z), *_LANDMARKS_SHARE)
         return self.fit.blended(lacking, share)
@@ -110,7 +115,8 @@ class Draft:
 
     def move(self, ellipse: Ellipse, centre: Rows) -> None:
         """Add a lead like this ellipse of the atlas, if its mass lies around another `centre`."""
-        if distance := ellipse.squared_distances(centre[None])[0]:
+        distance = ellipse.squared_distances(centre[None])[0]
+        if distance:
             known = max((x.lead.log_mass for x in self._landmarks), default=0.0)
             self._landmarks += self._weighed(
                 [Lead(Ellipse.of(centre, ellipse.matrix), known + distance / 2)]
@@ -129,7 +135,8 @@ class Draft:
 
         Returns the log share of Z under weights so heavy that it would have been lost.
         """
-        if not (leads := [x for x in leads if x.log_mass > self.log_z - NEGLIGIBLE]):
+        leads = [x for x in leads if x.log_mass > self.log_z - NEGLIGIBLE]
+        if not leads:
             return -np.inf
         new = self._weighed(leads)
         masses, lost = (self._beyond(self.atlas, new, x) for x in (WORTH_A_CHART, 2 * HEAVY))

@@ -18,9 +18,11 @@ Recipe: TypeAlias = Callable[[Pool], Atlas]
 
 # Beyond this, a covariance matrix costs more than the evaluations do.
 MOST_DENSE_DIM = 600
-_MOST_COMPONENTS, _EM_STEPS = 48, 5
+_MOST_COMPONENTS = 48
+_EM_STEPS = 5
 # In nats: the least that a richer fit must gain, and the variance of log weights that needs none.
-_LEAST_GAIN, SMOOTH = 0.015, 0.08
+_LEAST_GAIN = 0.015
+SMOOTH = 0.08
 
 
 def _root(matrix: Rows, power: float) -> Rows:
@@ -63,9 +65,11 @@ def _responsibilities(atlas: Atlas, pool: Pool) -> Rows:
 
 def mixture(start: Atlas, pool: Pool) -> Atlas:
     """Steps of EM. Each ellipse keeps a little of its first shape, so that few points suffice."""
-    atlas, prior_count = start, pool.points.shape[1] / 2 + 2
+    atlas = start
+    prior_count = pool.points.shape[1] / 2 + 2
     for _ in range(_EM_STEPS):
-        shares, charts = _responsibilities(atlas, pool), []
+        shares = _responsibilities(atlas, pool)
+        charts = []
         for first, weights in zip(start.ellipses.values(), shares, strict=True):
             used = weights > 1e-4 * weights.max()
             noise = first.whiten(pool.points[used]).T
@@ -82,7 +86,9 @@ def mixture(start: Atlas, pool: Pool) -> Atlas:
 
 def _halved(atlas: Atlas, pool: Pool) -> Atlas:
     """Each ellipse that has points enough as two, along its least Gaussian direction."""
-    charts, weights, dim = [], [], pool.points.shape[1]
+    charts = []
+    weights = []
+    dim = pool.points.shape[1]
     for chart, shares in zip(atlas.ellipses.values(), _responsibilities(atlas, pool), strict=True):
         halves = [chart]
         if shares.sum() > 4 * (dim + 4):
@@ -108,7 +114,8 @@ class Contest:
 
     def __init__(self, pool: Pool) -> None:
         self.train, self.test = pool.split()
-        self.score, self.roughness = -np.inf, np.inf
+        self.score = -np.inf
+        self.roughness = np.inf
         self.recipe: Recipe | None = None
         self.fit: Atlas | None = None
         self.logs: Rows = None
@@ -116,13 +123,19 @@ class Contest:
     def enter(self, recipe: Recipe) -> Atlas | None:
         """The recipe's fit, unless the points are too few or too alike for it."""
         with contextlib.suppress(np.linalg.LinAlgError):
-            fit, test = recipe(self.train), self.test
+            fit = recipe(self.train)
+            test = self.test
             logs = fit.log_prob(test.points)
-            if (score := test.mean(logs)) > self.score + _LEAST_GAIN:
-                if (known := test.rows(np.isfinite(test.values))).worth:
+            score = test.mean(logs)
+            if score > self.score + _LEAST_GAIN:
+                known = test.rows(np.isfinite(test.values))
+                if known.worth:
                     ratios = known.values - logs[np.isfinite(test.values)]
                     self.roughness = known.mean((ratios - known.mean(ratios)) ** 2)
-                self.score, self.recipe, self.fit, self.logs = score, recipe, fit, logs
+                self.score = score
+                self.recipe = recipe
+                self.fit = fit
+                self.logs = logs
             return fit
         return None
 
@@ -140,10 +153,12 @@ def _first_recipes(pool: Pool, start: Atlas | None) -> Iterator[Recipe]:
 
 def fit_ellipses(pool: Pool, start: Atlas | None) -> tuple[Atlas | None, Contest]:
     """The best ellipses, perhaps grown from those of `start`; and the contest that they won."""
-    contest, dim = Contest(pool), pool.points.shape[1]
+    contest = Contest(pool)
+    dim = pool.points.shape[1]
     for recipe in _first_recipes(pool, start) if len(pool.points) > 5 else ():
         contest.enter(recipe)
-    grown, failures = contest.fit, 0
+    grown = contest.fit
+    failures = 0
     most = min(_MOST_COMPONENTS, contest.train.worth / (dim * (dim + 3) / 4))
     # Without values there is no roughness, and one failure is enough.
     patience = 2 if np.isfinite(contest.roughness) else 1

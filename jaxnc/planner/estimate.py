@@ -14,11 +14,13 @@ from jaxnc.planner.pool import shares_of
 # A weight this many times the mean is in a tail that the atlas lacks.
 HEAVY = np.log(20.0)
 # With fewer effective draws, or more of the sum in one, the error bar is itself mostly noise.
-_LEAST_ESS, _LARGEST_SHARE = 50.0, 0.1
+_LEAST_ESS = 50.0
+_LARGEST_SHARE = 0.1
 # Uneven weights have longer tails, of which more must have been seen.
 _ESS_PER_MISFIT = 8.0
 # So many runs show what misfit is usual. One beyond the bound belongs to an atlas long since left.
-_NUM_RECENT, _MOST_USUAL_MISFIT = 7, 60.0
+_NUM_RECENT = 7
+_MOST_USUAL_MISFIT = 60.0
 
 
 def heaviest_excess(log_weights: Rows) -> Rows:
@@ -54,9 +56,13 @@ class Estimate(NamedTuple):
         For any c, Z = E_atlas[min(w, c)] / E_posterior[min(1, c/w)], which is a bridge identity.
         Here c is the largest weight, so that no weight is cut.
         """
-        logs, xp = finite(log_weights, -np.inf), namespace(log_weights)
-        shares, overflow, variance = shares_of(logs), 0.0, 0.0
-        pairs, any_weight = shares.reshape(-1, 2).sum(axis=1), logs.max() > -np.inf
+        logs = finite(log_weights, -np.inf)
+        xp = namespace(log_weights)
+        shares = shares_of(logs)
+        overflow = 0.0
+        variance = 0.0
+        pairs = shares.reshape(-1, 2).sum(axis=1)
+        any_weight = logs.max() > -np.inf
         own = len(pairs) * xp.var(pairs, ddof=1) if len(pairs) > 1 else np.inf
         if at_walkers is not None and any_weight:
             above = -np.expm1(np.fmin(logs.max() - at_walkers, 0.0))

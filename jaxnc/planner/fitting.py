@@ -40,7 +40,8 @@ def fit_atlas(
     # Values that are Gaussian up to a wall show no roughness.
     if atlas is None or (ellipses.roughness < SMOOTH and not rival and walls is None):
         return atlas
-    fits, logs = [atlas], [ellipses.logs]
+    fits = [atlas]
+    logs = [ellipses.logs]
     as_it_is: Kind = lambda _: iter([lambda _: rival] if rival else [])
     wedge = lambda pool: fit_wedge(walls, pool, lambda x: fit_atlas(x, None, rng)) or atlas
     # A wedge has all the kinds within it.

@@ -21,7 +21,8 @@ from jaxnc.planner.symmetries import Labels, Symmetries, holds_throughout
 # Coverage is judged in this many stretches of the draws, so that chains which disagree show.
 _NUM_STRETCHES = 4
 # Directions that are tried for ordering labels, and the draws that they are tried on.
-_NUM_DIRECTIONS, _NUM_TRIAL_DRAWS = 256, 400
+_NUM_DIRECTIONS = 256
+_NUM_TRIAL_DRAWS = 400
 # Labels this many standard deviations apart never cross, so a wider gap gains nothing.
 _AMPLE_GAP = 6.0
 
@@ -55,11 +56,14 @@ class Folding:
         return np.where(self.mirrored, abs(values), values) @ weights.T
 
     def _relabel(self, values: Rows, each: Labels, ranks: Rows) -> Rows:
-        shapes, (axes, labels), values = self.model.own.shapes, each, values.copy()
+        shapes = self.model.own.shapes
+        axes, labels = each
+        values = values.copy()
         order = np.arange(relabelling.length_of(shapes, axes))
         kinds, kind = np.unique(ranks, axis=0, return_inverse=True)
         for index, chosen in enumerate(kinds):
-            order[list(labels)], rows = np.take(labels, chosen), kind.ravel() == index
+            order[list(labels)] = np.take(labels, chosen)
+            rows = kind.ravel() == index
             values[rows] = relabelling.permutation(shapes, axes, order)(values[rows])
         return values
 
@@ -88,7 +92,8 @@ class Folding:
 
     def scatter(self, rng: np.random.Generator, positions: Rows) -> Rows:
         """Each position in a copy that is chosen at random."""
-        count, values = len(positions), self.model.constrain(positions)[0]
+        count = len(positions)
+        values = self.model.constrain(positions)[0]
         values = self._flip(values, rng.random((count, len(self.flips))) < 0.5)
         for each in self.exchangeable:
             values = self._relabel(values, each, np.argsort(rng.random((count, len(each.labels)))))
@@ -116,9 +121,11 @@ def _is_covered(values: np.ndarray, maps: list[Relabelling]) -> bool:
 
 def _independent(flips: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Flips that generate the same group, each alone in the first of `columns` that it can have."""
-    rows, done = flips.copy(), 0
+    rows = flips.copy()
+    done = 0
     for column in columns:
-        if (free := done + np.flatnonzero(rows[done:, column])).size:
+        free = done + np.flatnonzero(rows[done:, column])
+        if free.size:
             rows[[done, free[0]]] = rows[[free[0], done]]
             rows[rows[:, column] & (np.arange(len(rows)) != done)] ^= rows[done]
             done += 1
@@ -127,7 +134,8 @@ def _independent(flips: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 def _closed(flips: np.ndarray, swaps: list[Relabelling]) -> np.ndarray:
     """The flips, with those that relabelling turns them into."""
-    columns, size = np.arange(flips.shape[1]), -1
+    columns = np.arange(flips.shape[1])
+    size = -1
     while len(flips := _independent(flips, columns)) > size:
         size = len(flips)
         flips = np.unique(np.vstack([flips, *(flips[:, each.sources] for each in swaps)]), axis=0)
@@ -137,7 +145,8 @@ def _closed(flips: np.ndarray, swaps: list[Relabelling]) -> np.ndarray:
 def _best_direction(features: Float[np.ndarray, "draws labels m"]) -> np.ndarray:
     """Weights on a label's features that keep the labels furthest apart."""
     # Any directions are valid, so these need not follow the user's key.
-    generator, (_, num_labels, size) = np.random.default_rng(0), features.shape
+    generator = np.random.default_rng(0)
+    _, num_labels, size = features.shape
     features = features - features.mean(axis=1, keepdims=True)
 
     def merits(directions: np.ndarray) -> np.ndarray:
@@ -145,7 +154,8 @@ def _best_direction(features: Float[np.ndarray, "draws labels m"]) -> np.ndarray
         separations = gaps.mean(axis=0) / (gaps.std(axis=0) + 1e-300)
         return np.sum(np.log(np.clip(separations, 1e-3, _AMPLE_GAP)), axis=0)
 
-    means, variances = features[-1], features.var(axis=(0, 1))
+    means = features[-1]
+    variances = features.var(axis=(0, 1))
     directions = np.eye(size)[:_NUM_DIRECTIONS]
     for _ in range(3):
         mixes = generator.normal(size=(_NUM_DIRECTIONS, num_labels)) @ (
@@ -155,16 +165,19 @@ def _best_direction(features: Float[np.ndarray, "draws labels m"]) -> np.ndarray
         directions = directions[[np.argmax(merits(directions))]]
         order = np.argsort(features @ directions[0], axis=1)
         ordered = np.take_along_axis(features, order[..., None], axis=1)
-        means, variances = ordered.mean(axis=0), ordered.var(axis=0).mean(axis=0)
+        means = ordered.mean(axis=0)
+        variances = ordered.var(axis=0).mean(axis=0)
     return directions[0]
 
 
 def _statistics(shapes: Shapes, sizes: np.ndarray, each: Labels, later: list[Labels]) -> np.ndarray:
     """Weights for each label: the same on its own entries, and even over what `later` sets mix."""
-    count, (first, *others) = sizes.shape[1], each.labels
+    count = sizes.shape[1]
+    first, *others = each.labels
     index = np.arange(count)
     to_label = [index, *(swap(shapes, each.axes, first, other).sources for other in others)]
-    leaves, own = relabelling.entries(shapes), []
+    leaves = relabelling.entries(shapes)
+    own = []
     for leaf in {leaf for leaf, _ in each.axes}:
         along = {axis for other, axis in each.axes if other == leaf}
         place = tuple(first if axis in along else slice(None) for axis in range(len(shapes[leaf])))
@@ -195,7 +208,8 @@ def _sides(values: np.ndarray, flips: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def plan_folding(model: Evaluator, draws: Rows, found: Symmetries) -> Folding | None:
     """The folding for those symmetries whose copies the draws do not cover already, if any."""
-    shapes, values = model.own.shapes, model.constrain(draws)[0]
+    shapes = model.own.shapes
+    values = model.constrain(draws)[0]
     index = np.arange(values.shape[1])
 
     def counts(values: Rows, maps: list[Relabelling]) -> bool:
@@ -212,7 +226,8 @@ def plan_folding(model: Evaluator, draws: Rows, found: Symmetries) -> Folding | 
     if not sets and not len(flips):
         return None
     flips = _closed(flips, [each for labels in sets for each in _neighbour_swaps(shapes, labels)])
-    mirrored, statistics = flips.any(axis=0), list[np.ndarray]()
+    mirrored = flips.any(axis=0)
+    statistics = list[np.ndarray]()
 
     for number, each in enumerate(sets):
         sizes = np.where(mirrored, np.abs(values), values)[:: -(-len(values) // _NUM_TRIAL_DRAWS)]

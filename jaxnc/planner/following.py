@@ -102,7 +102,8 @@ def follow(
     rng: np.random.Generator,
 ) -> Iterator[Setting]:
     """The estimate for each of the `models`, going out from `start`."""
-    last, done = start, 0
+    last = start
+    done = 0
     while done < len(models):
         at_last = [models[done].values(last.positions)]
         for model in models[done + 1 :]:
@@ -118,4 +119,5 @@ def follow(
             yield found if is_good else anchor_at(model, last.start_for(values, rng)).setting
         doubt = Flag.ESTIMATES_DISAGREE * span.disagrees
         yield anchor.setting._replace(code=anchor.setting.code | doubt)
-        last, done = anchor, done + len(at_last)
+        last = anchor
+        done = done + len(at_last)

@@ -21,7 +21,8 @@ def endless_coordinate(f: Integrand, around: Ellipse, rng: np.random.Generator) 
         around.widths, 1 + abs(around.centre)
     )
     # At the very centre of a funnel, a line may hold infinite mass and the whole does not.
-    base, steps = around.colour(0.3 * rng.standard_normal(f.dim)), np.vstack([steps, -steps])
+    base = around.colour(0.3 * rng.standard_normal(f.dim))
+    steps = np.vstack([steps, -steps])
     heights = f.heights(np.vstack(base + _OFFSETS[:, None] * steps[:, None]))
     for index, logs in enumerate(heights.reshape(len(steps), -1) + np.log(_OFFSETS)):
         reached = logs[: np.argmin(np.append(np.isfinite(logs), False))]

@@ -84,7 +84,8 @@ class Integrand(abc.ABC):
             return found
 
         def gradients(points: Rows, wanted: Rows) -> tuple[Rows, Rows]:
-            found, slopes = np.full(points.shape[:2], -np.inf), np.zeros(points.shape)
+            found = np.full(points.shape[:2], -np.inf)
+            slopes = np.zeros(points.shape)
             if wanted.any():
                 new, pull = self.model.slopes(np.vstack(points[wanted]))
                 found[wanted] = finite(new, -np.inf).reshape(-1, points.shape[1])
@@ -108,7 +109,8 @@ class Integrand(abc.ABC):
         logs = self.folding.log_copies(positions) if self.folding else 0.0
         if self.bounds is None:
             return logs
-        points, (low, high) = positions[:, self.coordinates], self.bounds
+        points = positions[:, self.coordinates]
+        low, high = self.bounds
         return np.where(np.all((low < points) & (points < high), axis=1), logs, -np.inf)
 
     def affordable(self, effort: float, fewest: int, most: int, share: float) -> int:

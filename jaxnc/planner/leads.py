@@ -21,9 +21,12 @@ from jaxnc.planner.integrand import Integrand
 NEGLIGIBLE = 25.0
 # Offsets from a mode along a line, in its widths.
 _LADDER = np.array([2.0, 4, 7, 12, 25, 60, 200])
-_INFLATIONS, _DRAWS_PER_INFLATION = 2.0 ** np.arange(1.5, 11, 0.75), 4
+_INFLATIONS = 2.0 ** np.arange(1.5, 11, 0.75)
+_DRAWS_PER_INFLATION = 4
 # Patches: how many at a time, how often each is measured, and the dimensions that they serve.
-_MOST_PATCHES, _SHAPINGS, _MOST_PATCHED_DIM = 6, 3, 48
+_MOST_PATCHES = 6
+_SHAPINGS = 3
+_MOST_PATCHED_DIM = 48
 
 
 class Lead(NamedTuple):
@@ -52,7 +55,8 @@ Source: TypeAlias = Callable[[Integrand, Lead, Rows, int, np.random.Generator], 
 
 def images(f: Integrand, mode: Lead, afar: Rows, count: int, rng: np.random.Generator) -> Found:
     """The mode with signs flipped and labels exchanged, in case the model is nearly symmetric."""
-    centre, sites = mode.ellipse.centre, f.model.layout.sites[f.coordinates]
+    centre = mode.ellipse.centre
+    sites = f.model.layout.sites[f.coordinates]
     by_site = [np.where(sites == x, -centre, centre) for x in np.unique(sites)]
     points = np.vstack([by_site, starts.mirrors(np.bincount(sites).tolist())(centre)])
     points = rng.permutation(points[mode.ellipse.squared_distances(points) > 9])[:count]
@@ -61,14 +65,18 @@ def images(f: Integrand, mode: Lead, afar: Rows, count: int, rng: np.random.Gene
 
 def _shelf(mode: Lead, index: int, values: Rows, heights: Rows, width: float) -> list[Lead]:
     """The mode, with one coordinate spread over what its line holds beyond the mode's own tails."""
-    ellipse, middles = mode.ellipse, (values[1:] + values[:-1]) / 2
+    ellipse = mode.ellipse
+    middles = (values[1:] + values[:-1]) / 2
     levels = np.minimum(heights[1:], heights[:-1]) - mode.height
     offsets = (middles - ellipse.centre[index]) / width
     beyond = (abs(offsets) > 3) & (levels > -1 - 2 * np.log1p(offsets**2 / 3))
     logs = np.where(beyond, levels + np.log(np.diff(values) / width / 2.5), -np.inf)
-    if not (log_share := log_sum_exp(logs)) > -7:
+    log_share = log_sum_exp(logs)
+    if not log_share > -7:
         return []
-    centre, axes, shares = ellipse.centre.copy(), ellipse.matrix.copy(), np.exp(logs - log_share)
+    centre = ellipse.centre.copy()
+    axes = ellipse.matrix.copy()
+    shares = np.exp(logs - log_share)
     centre[index] = shares @ middles
     spread = np.sqrt(shares @ ((middles - centre[index]) ** 2 + np.diff(values) ** 2 / 12))
     # Adding along the coordinate's own row of the inverse leaves all others as they were.
@@ -78,7 +86,8 @@ def _shelf(mode: Lead, index: int, values: Rows, heights: Rows, width: float) ->
 
 def line_knots(around: Ellipse, afar: Rows) -> tuple[Rows, Rows]:
     """Rising values to try for each coordinate, and its width when the others are held."""
-    centre, straight = around.centre, around.axes.ndim == 1
+    centre = around.centre
+    straight = around.axes.ndim == 1
     widths = around.axes if straight else 1 / np.linalg.norm(around.inverse, axis=0)
     near = centre + np.append(_LADDER, -_LADDER)[:, None] * widths
     return np.sort(np.vstack([afar, near, centre, 0 * centre, -centre]), axis=0).T, widths
@@ -108,7 +117,8 @@ def lines(f: Integrand, mode: Lead, afar: Rows, count: int, rng: np.random.Gener
 
 def halos(f: Integrand, mode: Lead, afar: Rows, count: int, rng: np.random.Generator) -> Found:
     """The mode made wider and wider, which finds a plateau under a spike."""
-    ellipse, noise = mode.ellipse, rng.standard_normal((_DRAWS_PER_INFLATION, f.dim))
+    ellipse = mode.ellipse
+    noise = rng.standard_normal((_DRAWS_PER_INFLATION, f.dim))
     points = ellipse.colour(np.concatenate(_INFLATIONS[:, None, None] * noise))
     logs = f.heights(points).reshape(-1, len(noise)) + np.sum(noise**2, axis=1) / 2
     log_masses = np.median(logs, axis=1) + ellipse.log_volume + f.dim * np.log(_INFLATIONS)
@@ -145,7 +155,9 @@ def patches(f: Integrand, atlas: Atlas, heavy: Rows, count: int) -> list[Lead]:
 
     A few such points cannot teach a fit the shape of their region (Raftery and Bao, 2010).
     """
-    leads, ellipses, surface = list[Lead](), atlas.ellipses, f.surface
+    leads = list[Lead]()
+    ellipses = atlas.ellipses
+    surface = f.surface
     most = count // (_SHAPINGS * cost_of_a_shaping(surface, f.dim)) * (f.dim <= _MOST_PATCHED_DIM)
     for _ in range(min(most, _MOST_PATCHES)):
         if not len(heavy):
@@ -153,7 +165,8 @@ def patches(f: Integrand, atlas: Atlas, heavy: Rows, count: int) -> list[Lead]:
         nearest = max(ellipses.values(), key=lambda x: x.log_prob(heavy[:1])[0])
         shape = measure_shape(surface, heavy[0], nearest.matrix / 3, np.int32(_SHAPINGS))
         heavy = heavy[1:]
-        if np.isfinite(log_mass := shape.height + log_volume(shape.axes)):
+        log_mass = shape.height + log_volume(shape.axes)
+        if np.isfinite(log_mass):
             leads.append(Lead(Ellipse.of(shape.centre, shape.axes), float(log_mass)))
             heavy = heavy[leads[-1].ellipse.squared_distances(heavy) > 2 * f.dim + 4]
     return leads

@@ -20,9 +20,12 @@ from jaxnc.planner.production import Order, Production, draws_needed, produce
 from jaxnc.planner.search import Search
 from jaxnc.planner.walkers import Draws, Mover
 
-_MOST_SEARCHES, _MOST_FITS, _MOST_ESTIMATES = 6, 14, 3
+_MOST_SEARCHES = 6
+_MOST_FITS = 14
+_MOST_ESTIMATES = 3
 # The effort of one pilot run, and that of one fit.
-_PILOT_EFFORT, _FIT_EFFORT = 1e7, 3e7
+_PILOT_EFFORT = 1e7
+_FIT_EFFORT = 3e7
 # Above each of these misfits, one more fit that gains nothing is put up with.
 _PATIENCE = np.array([1, 8, 60])
 # The log share of Z that a search must find for another to follow.
@@ -69,9 +72,14 @@ class Loop:
     def __init__(
         self, integrand: Integrand, search: Search, order: Order, record: list[Estimate]
     ) -> None:
-        self.integrand, self.search, self.draft = integrand, search, Draft(integrand, search.rng)
-        self._order, self.record, self._rng = order, record, search.rng
-        self.mover, self._misfit = Mover(integrand, search.rng), np.inf
+        self.integrand = integrand
+        self.search = search
+        self.draft = Draft(integrand, search.rng)
+        self._order = order
+        self.record = record
+        self._rng = search.rng
+        self.mover = Mover(integrand, search.rng)
+        self._misfit = np.inf
         self._first = len(record)
         self._walkers: Draws | None = None
         self._pools: list[Pool] = []
@@ -84,13 +92,18 @@ class Loop:
 
     def begin(self, draws: Pool | None, seeds: Rows) -> bool:
         """Make a first atlas from the user's `draws`, or else from the modes above some `seeds`."""
-        draft, search, walls = self.draft, self.search, self.integrand.walls
+        draft = self.draft
+        search = self.search
+        walls = self.integrand.walls
         if draws is not None and (fit := fit_atlas(draws, None, self._rng, None, walls)):
-            draft.fit, draft.reserves, self._pools = fit, [fit], [draws]
+            draft.fit = fit
+            draft.reserves = [fit]
+            self._pools = [draws]
         else:
             if not search.modes:
                 search.from_afar(seeds)
-            if not (leads := search.take_leads()):
+            leads = search.take_leads()
+            if not leads:
                 return False
             draft.begin_with(leads)
         if (
@@ -105,9 +118,11 @@ class Loop:
 
     def _walk(self, pilot: Draws, estimate: Estimate) -> Rows:
         """Let the walkers loose. Returns their log weights beside the mean."""
-        f, mover = self.integrand, self.mover
+        f = self.integrand
+        mover = self.mover
         if self._walkers is None:
-            size, pool = max(8, f.affordable(_PILOT_EFFORT / 16, 32, 128, 0.002)), pilot.pool()
+            size = max(8, f.affordable(_PILOT_EFFORT / 16, 32, 128, 0.002))
+            pool = pilot.pool()
             self._walkers = mover.at(
                 self.atlas, pool.points[resample(self._rng, pool.weights, size)]
             )
@@ -118,7 +133,8 @@ class Loop:
         is_lost = estimate.ess < 0.03 * len(pilot.points)
         moves = (12 if is_lost else 3) * (1 if f.smooth else 2)
         trail = mover.walk(self.atlas, self._walkers, moves)[moves // 3 :]
-        self._walkers, seen = trail[-1], Draws.joined(trail)
+        self._walkers = trail[-1]
+        seen = Draws.joined(trail)
         # The steps of one walker lie together, so that they are held out together.
         seen = seen.rows(np.arange(len(seen.points)).reshape(len(trail), -1).T.ravel())
         worth = 1 / len(trail) + (0.4 if f.smooth else 0.05)
@@ -138,7 +154,8 @@ class Loop:
         """Try the atlas out, and set the misfit."""
         pilot = self.mover.at(self.atlas, self.atlas.sample(self._rng, count))
         self.record.append(estimate := Estimate.of(pilot.log_weights))
-        self.draft.log_z, self._misfit = estimate.log_z, estimate.misfit
+        self.draft.log_z = estimate.log_z
+        self._misfit = estimate.misfit
         if not estimate.ess:
             return _Trial()
         self._pools.append(pilot.pool())
@@ -161,7 +178,9 @@ class Loop:
 
     def _fit(self, fewest_fits: int = 0) -> None:
         """Pilot runs and fits, until the atlas is good enough or has stopped improving."""
-        f, best, stalls = self.integrand, _Trial(), 0
+        f = self.integrand
+        best = _Trial()
+        stalls = 0
         with f.model.within(0.6):
             for index in range(_MOST_FITS):
                 trial = self._pilot(count := self._pilot_size(index == 0))
@@ -191,7 +210,8 @@ class Loop:
     def _cross(self) -> None:
         if self._order.searches and self.search.afar is not None:
             with self.integrand.model.within(0.3):
-                if chart := find_crossing(self.integrand, self.atlas.heaviest, self.search.afar):
+                chart = find_crossing(self.integrand, self.atlas.heaviest, self.search.afar)
+                if chart:
                     self.draft.crossing = Atlas.of([chart])
                     self.draft.assemble()
 
@@ -229,7 +249,8 @@ class Loop:
         self._cross()
         self._fit()
         for _ in range(_MOST_SEARCHES * self._order.searches):
-            if (new := self._explore()) < _WORTH_SEARCHING:
+            new = self._explore()
+            if new < _WORTH_SEARCHING:
                 break
             # The pools say that there is nothing where the leads are.
             self._pools = self._pools[-1:] if new < -2 else []

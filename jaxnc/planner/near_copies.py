@@ -19,17 +19,22 @@ from jaxnc.planner.integrand import Integrand
 from jaxnc.planner.leads import Lead
 
 # More labels have more orders than an atlas has room for, and more dimensions too large a matrix.
-_MOST_LABELS, _MOST_DIM = 8, 100
+_MOST_LABELS = 8
+_MOST_DIM = 100
 # The ellipses that are relabelled in one generation, the generations, and all the leads.
-_NUM_PARENTS, _NUM_GENERATIONS, _MOST_LEADS = 8, 5, 64
+_NUM_PARENTS = 8
+_NUM_GENERATIONS = 5
+_MOST_LEADS = 64
 # The effort of a generation, and the log share of Z below which a copy is not followed.
-_EFFORT, _LEAST_LOG_SHARE = 1e7, -8.0
+_EFFORT = 1e7
+_LEAST_LOG_SHARE = -8.0
 
 
 def _maps(shapes: Shapes) -> list[Relabelling]:
     found = []
     for axes in relabelling.label_axes(shapes):
-        if (count := relabelling.length_of(shapes, axes)) <= _MOST_LABELS:
+        count = relabelling.length_of(shapes, axes)
+        if count <= _MOST_LABELS:
             pairs = itertools.combinations(range(count), 2)
             found += [relabelling.swap(shapes, axes, *pair) for pair in pairs]
             found += [relabelling.flip(shapes, axes, label) for label in range(count)]
@@ -76,7 +81,8 @@ def _generation(
             is_new(images[rows[index]], x.ellipse) for x in leads
         ):
             continue
-        if ellipse := _carried(f, parents[parent].ellipse, maps[one]):
+        ellipse = _carried(f, parents[parent].ellipse, maps[one])
+        if ellipse:
             leads.append(Lead(ellipse, logs[index]))
     known += [x.ellipse for x in leads]
     return leads
@@ -86,13 +92,17 @@ def near_copies(f: Integrand, atlas: Atlas, log_z: float, rng: np.random.Generat
     """The heaviest copies of the atlas's ellipses, of those copies, and so on, that it lacks."""
     maps = _maps(f.model.own.shapes) if f.dim <= _MOST_DIM else []
     count = f.affordable(_EFFORT, _NUM_PARENTS * 8, 4096, 0.02) // _NUM_PARENTS
-    hubs, known, leads = atlas.leading(_NUM_PARENTS), [*atlas.ellipses.values()], list[Lead]()
+    hubs = atlas.leading(_NUM_PARENTS)
+    known = [*atlas.ellipses.values()]
+    leads = list[Lead]()
     waiting = [Lead(x, log_z + hubs.log_shares[i]) for i, x in hubs.ellipses.items()]
     with f.model.within(0.1):
         for _ in range(_NUM_GENERATIONS * bool(maps and count)):
-            parents, waiting = waiting[:_NUM_PARENTS], waiting[_NUM_PARENTS:]
+            parents = waiting[:_NUM_PARENTS]
+            waiting = waiting[_NUM_PARENTS:]
             chosen = [maps[x] for x in rng.permutation(len(maps))[:count]]
             leads += (new := _generation(f, parents, chosen, known, log_z + _LEAST_LOG_SHARE))
-            if not (waiting := sorted(waiting + new, key=lambda x: -x.log_mass)):
+            waiting = sorted(waiting + new, key=lambda x: -x.log_mass)
+            if not waiting:
                 break
     return sorted(leads, key=lambda x: -x.log_mass)[:_MOST_LEADS]

@@ -29,10 +29,14 @@ from jaxnc.planner.walkers import Mover
 
 # Learning the structure of a model takes about this many evaluations, and more for each dimension.
 _FOR_STRUCTURE = 2000
-_NUM_HINTS, _MOST_DRAWS = 8, 4000
-_PROBING_EFFORT, _MOST_PROBES = 4e7, 8192
+_NUM_HINTS = 8
+_MOST_DRAWS = 4000
+_PROBING_EFFORT = 4e7
+_MOST_PROBES = 8192
 # A search of the whole target keeps square matrices.
-_MOST_WITHOUT_STRUCTURE, _DRAWS_AT_A_FOLD, _LEAST_INSIDE = 3000, 2000, 0.01
+_MOST_WITHOUT_STRUCTURE = 3000
+_DRAWS_AT_A_FOLD = 2000
+_LEAST_INSIDE = 0.01
 # By chance, so many of 256 images outweigh all 256 originals about once in 10,000 calls.
 _MOST_UNCOVERED = 0.05
 
@@ -64,7 +68,10 @@ class Planner:
     def __init__(
         self, model: Evaluator, draws: KnownDraws | None, order: Order, rng: np.random.Generator
     ) -> None:
-        self.model, self.given, self.order, self.rng = model, draws, order, rng
+        self.model = model
+        self.given = draws
+        self.order = order
+        self.rng = rng
         self.draws = None if draws and draws.strayed and len(draws.rows) < MIN_DRAWS else draws
         self.record: list[Estimate] = []
         self._search = Search(Whole(model, np.arange(model.dim), None), rng)
@@ -99,7 +106,8 @@ class Planner:
                 rows = self.draws.rows[:: -(-self.draws.rows.size // 2**20)]
                 return plan_folding(self.model, rows, symmetries(rows))
             atlas = Atlas.of([max(self._search.modes, key=lambda x: x.log_mass).ellipse])
-            mover, noise = Mover(self._search.integrand, self.rng), self.rng.standard_normal
+            mover = Mover(self._search.integrand, self.rng)
+            noise = self.rng.standard_normal
             walkers = mover.at(atlas, atlas.heaviest.colour(0.7 * noise((64, self.model.dim))))
             walkers = walkers.rows(np.isfinite(walkers.values))
             if len(walkers.points) and any(found := symmetries(walkers.points)):
@@ -143,10 +151,12 @@ class Planner:
             )
 
     def _pool(self, f: Integrand) -> Pool | None:
-        if (draws := self.draws) is None:
+        draws = self.draws
+        if draws is None:
             return None
         rows = slice(None, None, -(-len(draws.rows) // _MOST_DRAWS))
-        points, same = f.project(draws.rows[rows]), f is self._search.integrand
+        points = f.project(draws.rows[rows])
+        same = f is self._search.integrand
         values = draws.values.ravel()[rows] if f.dim == self.model.dim else np.nan * points[:, 0]
         slopes = np.vstack(draws.slopes)[rows] if same and draws.slopes is not None else None
         return Pool(points, np.full(len(points), 0.5), values, slopes)
@@ -156,7 +166,8 @@ class Planner:
 
         No search of the globals sees a second mode of the latents, so this looks for one.
         """
-        latents, whole = f.conditional, self._search.integrand
+        latents = f.conditional
+        whole = self._search.integrand
         f.heights(around.centre[None])
         latents.freeze(around.colour(self.rng.standard_normal((32, f.dim))))
         if self._search.modes:
@@ -174,7 +185,8 @@ class Planner:
         if self.draws is not None and not self.order.searches:
             low, high = np.quantile(f.project(self.draws.rows), [0, 1], axis=0)
             f.bounds = low - (high - low) / 2, high + (high - low) / 2
-        loop, seeds = Loop(f, search, self.order, self.record), f.project(self._seeds)
+        loop = Loop(f, search, self.order, self.record)
+        seeds = f.project(self._seeds)
         if isinstance(f, Marginal):
             f.heights(seeds[:4])
         if not loop.begin(self._pool(f), seeds):
@@ -183,7 +195,8 @@ class Planner:
         # Where many copies overlap, one of them is too thin a wedge for any chart to hit.
         if isinstance(f, Whole) and f.folding:
             drawn = loop.atlas.sample(self.rng, _DRAWS_AT_A_FOLD)
-            if (inside := np.isfinite(f.folding.log_copies(drawn)).mean()) < _LEAST_INSIDE:
+            inside = np.isfinite(f.folding.log_copies(drawn)).mean()
+            if inside < _LEAST_INSIDE:
                 together = self._unfolded(f.folding)
                 if not inside or (together and together.stderr < math.inf):
                     return together
@@ -191,7 +204,8 @@ class Planner:
             loop.draft.move(around, self._prepare_latents(f, around))
         if not self.model.model.traits.has_prior:
             with self.model.within(0.2):
-                if (endless := endless_coordinate(f, around, self.rng)) is not None:
+                endless = endless_coordinate(f, around, self.rng)
+                if endless is not None:
                     return Attempt(loop, None, endless)
         return Attempt(loop, loop.run())
 
@@ -211,7 +225,8 @@ class Planner:
 
     def _suffices(self, attempt: Attempt) -> bool:
         """Whether to try no other integrand. Once the effort is spent, any sound error will do."""
-        made, wanted = attempt.outcome and attempt.outcome.production, max(self.order.stderr, 0.01)
+        made = attempt.outcome and attempt.outcome.production
+        wanted = max(self.order.stderr, 0.01)
         # More draws would not mend the error of failed fits, but a small whole target may.
         failing = made and made.estimate.failed > wanted and self.model.dim <= MANY_LATENTS
         spent = not self.order.limited and self.model.spent * self.model.effort > MOST_EFFORT

@@ -21,7 +21,8 @@ def shares_of(log_weights: Rows) -> Rows:
 
 def levelled(log_weights: Rows) -> Rows:
     """Weights that add up to their effective number. The largest are cut, so that no few decide."""
-    logs, xp = finite(log_weights, -np.inf), namespace(log_weights)
+    logs = finite(log_weights, -np.inf)
+    xp = namespace(log_weights)
     rank = xp.clip(xp.sum(logs > -np.inf), 1, int(len(logs) ** 0.5))
     shares = shares_of(xp.minimum(logs, xp.sort(logs)[len(logs) - rank]))
     return shares / xp.maximum(xp.sum(shares**2), 1e-30)

@@ -17,19 +17,27 @@ from jaxnc.runtime.control import progress_bar
 
 # With no limit, the first effort goes to reach the requested error, and the second to come within
 # the third times it. The last is spent in any case, since nobody would notice the saving.
-_USUAL_EFFORT, MOST_EFFORT, _TOLERATED, _SLIGHT_EFFORT = 1e10, 4e10, 3.0, 2e7
+_USUAL_EFFORT = 1e10
+MOST_EFFORT = 4e10
+_TOLERATED = 3.0
+_SLIGHT_EFFORT = 2e7
 # Aiming this far below the requested error makes a second helping rare.
 _AIM = 0.85
 # Fewer draws show too little of the tail of their weights.
 _FEWEST_DRAWS = 500
 # Weights with a larger relative variance are annealed, if that can be afforded.
-_LARGEST_MISFIT, _HOPELESS_MISFIT, _PILOT_PATHS = 5.0, 60.0, 256
+_LARGEST_MISFIT = 5.0
+_HOPELESS_MISFIT = 60.0
+_PILOT_PATHS = 256
 # The walk that verifies a run is no shorter, with a gradient and without.
-_FEWEST_MOVES, _EVEN_MISFIT = (6, 16), 0.5
+_FEWEST_MOVES = (6, 16)
+_EVEN_MISFIT = 0.5
 # A block of draws holds up to this many numbers, and so many blocks are kept.
-_BLOCK_ENTRIES, _BLOCKS_KEPT = 2**19, 4
+_BLOCK_ENTRIES = 2**19
+_BLOCKS_KEPT = 4
 # In up to so many dimensions, so many neighbours bound the weight at a point that failed.
-_MOST_FOR_NEIGHBOURS, _NUM_NEIGHBOURS = 16, 4
+_MOST_FOR_NEIGHBOURS = 16
+_NUM_NEIGHBOURS = 4
 
 
 class Order(NamedTuple):
@@ -89,8 +97,11 @@ class _Run:
     """Draws from one atlas, each annealed for `num_steps`."""
 
     def __init__(self, mover: Mover, atlas: Atlas, num_steps: int) -> None:
-        self.mover, self.atlas, self.num_steps = mover, atlas, num_steps
-        self.logs, self.kept = np.zeros(0), list[Draws]()
+        self.mover = mover
+        self.atlas = atlas
+        self.num_steps = num_steps
+        self.logs = np.zeros(0)
+        self.kept = list[Draws]()
         self.failed = 0.0
         self.failure: Rows | None = None
         self._log_density_at_failure = -np.inf
@@ -101,7 +112,8 @@ class _Run:
 
     @property
     def effort_each(self) -> float:
-        f, charts = self.mover.integrand, len(self.atlas.charts)
+        f = self.mover.integrand
+        charts = len(self.atlas.charts)
         return self.points_each * f.price[1] + (1 + self.num_steps) * charts * (150 + 15 * f.dim)
 
     def affordable(self, share: float) -> float:
@@ -110,8 +122,10 @@ class _Run:
 
     def _count_failures(self, draws: Draws) -> None:
         """The mass at a point without a value is taken to be that of the Gaussians around it."""
-        if len(points := draws.points[np.isnan(draws.values)]):
-            atlas, ellipses = self.atlas, self.atlas.ellipses
+        points = draws.points[np.isnan(draws.values)]
+        if len(points):
+            atlas = self.atlas
+            ellipses = self.atlas.ellipses
             least = atlas.log_shares[[*ellipses]].max() - 2
             places = [x for x in ellipses if atlas.log_shares[x] > least]
             cores = [ellipses[x].log_core(points) + atlas.log_shares[x] for x in places]
@@ -123,7 +137,8 @@ class _Run:
                 self._log_density_at_failure = logs.max()
 
     def extend(self, count: float) -> None:
-        mover, f = self.mover, self.mover.integrand
+        mover = self.mover
+        f = self.mover.integrand
         size = min(_BLOCK_ENTRIES // f.dim, 1024 if self.num_steps else 4096)
         # A limit may end the run within a block, so blocks are small beside what is left.
         size = int(np.clip(min(self.affordable(0.1), 1e9 / self.effort_each), 2, size)) // 2 * 2
@@ -147,7 +162,8 @@ class _Run:
 
 def _size(run: _Run, misfit: float, order: Order) -> float:
     """The draws that such weights need, as far as they can be afforded."""
-    needed, each = misfit / (_AIM * order.stderr) ** 2, run.effort_each
+    needed = misfit / (_AIM * order.stderr) ** 2
+    each = run.effort_each
     if not order.limited:
         needed = np.clip(_USUAL_EFFORT / each, needed / _TOLERATED**2, needed)
         # Weights this uneven would be doubted whatever was spent.
@@ -164,7 +180,9 @@ def draws_needed(mover: Mover, atlas: Atlas, misfit: float, order: Order) -> flo
 
 def _choose_steps(mover: Mover, atlas: Atlas, misfit: float, order: Order) -> tuple[int, float]:
     """The steps of annealing that cost least for even weights, and the misfit that they leave."""
-    best, steps, spreads = (0, misfit), 4, list[float]()
+    best = (0, misfit)
+    steps = 4
+    spreads = list[float]()
     # Uneven weights hide part of their variance, so they count as worse than they look.
     loss = lambda steps, misfit: (1 + steps * mover.evaluations) * misfit * (1 + misfit / 4)
     while best[1] > _LARGEST_MISFIT or loss(steps, best[1] / 4) < loss(*best) and best[0]:
@@ -176,7 +194,8 @@ def _choose_steps(mover: Mover, atlas: Atlas, misfit: float, order: Order) -> tu
         found = max(pilot.estimate().misfit, 0.1)
         if best[1] < 30 and loss(steps, found) > loss(*best):
             break
-        best, steps = (steps, found), 3 * steps
+        best = (steps, found)
+        steps = 3 * steps
         # A few paths cannot measure a large misfit, but their log weights must draw together.
         spreads.append(np.ptp(np.quantile(finite(pilot.logs, -1e30), [0.5, 1.0])))
         if len(spreads) > 2 and not spreads[-1] < 0.7 * spreads[-3]:
@@ -186,12 +205,14 @@ def _choose_steps(mover: Mover, atlas: Atlas, misfit: float, order: Order) -> tu
 
 def _verify(run: _Run, walkers: Draws | None, misfit: float) -> tuple[Draws | None, Rows | None]:
     """The walkers after a longer walk, and the weights that a run has where they went."""
-    mover, f = run.mover, run.mover.integrand
+    mover = run.mover
+    f = run.mover.integrand
     # For a black box a walk is dear and slow, and even weights leave it little to find.
     if walkers is None or (f.model.hosted and not f.smooth and misfit < 0.15):
         return walkers, None
     with f.model.within(1.0):
-        each, spent = len(walkers.points) * mover.evaluations, len(run.logs) * run.points_each
+        each = len(walkers.points) * mover.evaluations
+        spent = len(run.logs) * run.points_each
         room = 0.7 * f.model.left / f.price[0] / each - run.num_steps
         # Without a gradient they need more moves, unless those are dear and the weights even.
         cheap = _USUAL_EFFORT / 10 / (each * f.price[1]) if misfit < _EVEN_MISFIT else np.inf
@@ -218,7 +239,8 @@ def produce(
     steps = 0
     if not order.gives_up_at(misfit):
         steps, misfit = _choose_steps(mover, atlas, misfit, order)
-    run, share = _Run(mover, atlas, steps), 0.9 if misfit < 0.5 else 0.8
+    run = _Run(mover, atlas, steps)
+    share = 0.9 if misfit < 0.5 else 0.8
     given_up = order.gives_up_at(misfit)
     wanted = min(_size(run, misfit, order), run.affordable(share))
     wanted = min(wanted, _PILOT_PATHS / 4) if given_up else wanted
@@ -250,5 +272,6 @@ def produce(
             break
         run.extend(more)
         early = False
-    estimate, draws = run.estimate(at_walkers), Draws.joined(run.kept)
+    estimate = run.estimate(at_walkers)
+    draws = Draws.joined(run.kept)
     return Production(estimate, run.logs, draws, walkers, steps, lead, run.failure)

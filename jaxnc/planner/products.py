@@ -19,8 +19,10 @@ _NUM_STEPS = 30
 
 def fit_product(frame: Ellipse, pool: Pool) -> Atlas:
     """EM for every coordinate of the `frame` at once."""
-    values, dim = frame.whiten(pool.points), pool.points.shape[1]
-    ranks, cells = special.ndtr((_EDGES[1:] + _EDGES[:-1]) / 2), np.diff(special.ndtr(_EDGES))
+    values = frame.whiten(pool.points)
+    dim = pool.points.shape[1]
+    ranks = special.ndtr((_EDGES[1:] + _EDGES[:-1]) / 2)
+    cells = np.diff(special.ndtr(_EDGES))
     quantiles = np.empty((len(ranks), dim))
     for index, order in enumerate(np.argsort(values.T, axis=1)):
         rows = np.searchsorted(np.cumsum(pool.weights[order]), ranks * pool.worth)
@@ -29,7 +31,8 @@ def fit_product(frame: Ellipse, pool: Pool) -> Atlas:
     size = int(np.clip(pool.worth / dim / 8, 2, 5))
     places = np.linspace(16, len(ranks) - 17, size).astype(int)
     spans = quantiles[8:] - quantiles[:-8] + 1e-9
-    narrowest, middle = spans[16:-16].min(axis=0), len(ranks) // 2
+    narrowest = spans[16:-16].min(axis=0)
+    middle = len(ranks) // 2
     chart = Product(
         frame,
         np.tile(np.append(np.full(size, 0.98 / size), 0.02)[:, None], dim),
@@ -39,7 +42,8 @@ def fit_product(frame: Ellipse, pool: Pool) -> Atlas:
     for _ in range(_NUM_STEPS):
         logs = chart.log_terms(quantiles)
         counts = np.exp(logs - log_sum_exp(logs)) * (pool.worth * cells[:, None])
-        totals, normals = counts.sum(axis=1) + 1e-9, counts[:-1]
+        totals = counts.sum(axis=1) + 1e-9
+        normals = counts[:-1]
         chart.centres[:-1] = np.sum(normals * quantiles, axis=1) / totals[:-1]
         squares = np.sum(normals * (quantiles - chart.centres[:-1, None]) ** 2, axis=1)
         chart.widths[:-1] = np.sqrt((squares + 2 * narrowest**2) / (totals[:-1] + 2))
@@ -53,7 +57,8 @@ def independent_frame(pool: Pool, whitening: Ellipse) -> Ellipse:
 
     Its contrast has an odd part for skew, and an even one for wells and heavy tails.
     """
-    noise, shares = whitening.whiten(pool.points), pool.weights / pool.worth
+    noise = whitening.whiten(pool.points)
+    shares = pool.weights / pool.worth
     turn = np.eye(noise.shape[1])
     for _ in range(_NUM_STEPS):
         along = noise @ turn

@@ -21,7 +21,8 @@ from jaxnc.planner.review import APPROXIMATION, Review, describe, review
 # Failures of the model in this share of the mass are a doubt.
 _MOST_FAILED = 1e-3
 # The numbers in a sample of the posterior, and bounds on its draws.
-_SAMPLE_ENTRIES, _SAMPLE_SIZES = 2**22, (1024, 8192)
+_SAMPLE_ENTRIES = 2**22
+_SAMPLE_SIZES = (1024, 8192)
 
 
 def _rounding(model: Evaluator, log_z: float) -> float:
@@ -69,8 +70,11 @@ def _of_the_draws(
 ) -> tuple[Review, list[str]]:
     """What makes summaries of the draws wrong, and what is only a matter of labels."""
     assert attempt.outcome is not None
-    loop, f, made = attempt.loop, attempt.loop.integrand, attempt.outcome.production
-    found, labels = Review(), list[str]()
+    loop = attempt.loop
+    f = attempt.loop.integrand
+    made = attempt.outcome.production
+    found = Review()
+    labels = list[str]()
     if draws.strayed:
         found = Review((APPROXIMATION,))
     elif loop.draft.reserves and made.estimate.steady:
@@ -80,7 +84,8 @@ def _of_the_draws(
     if not planner.order.searches:
         return found._replace(notes=(), mismatch=found.z_score > 0), labels
     if f.folding:
-        total, visited = f.folding.num_copies, f.folding.num_visited(draws.rows)
+        total = f.folding.num_copies
+        visited = f.folding.num_visited(draws.rows)
         labels.append(
             f"The draws cover one of {total:,} equivalent labellings; log {total:,} was added."
             if visited == 1
@@ -101,14 +106,18 @@ def _of_the_draws(
 
 def report(planner: Planner, attempt: Attempt | None) -> Evidence:
     """The result, with every doubt that any attempt raised."""
-    model, order = planner.model, planner.order
+    model = planner.model
+    order = planner.order
     if attempt is None or attempt.outcome is None:
         return _no_value(model, attempt)
-    f, (made, atlas, searched, exhausted) = attempt.loop.integrand, attempt.outcome
-    estimate, rounding = made.estimate, _rounding(model, made.estimate.log_z)
+    f = attempt.loop.integrand
+    made, atlas, searched, exhausted = attempt.outcome
+    estimate = made.estimate
+    rounding = _rounding(model, made.estimate.log_z)
     draws = planner.given if order.reviews else None
     seen, labels = _of_the_draws(planner, attempt, draws) if draws else (Review(), [])
-    notes, is_marginal = [*labels, *seen.notes], isinstance(f, Marginal)
+    notes = [*labels, *seen.notes]
+    is_marginal = isinstance(f, Marginal)
     # A marginal also fails where only its own algebra does, and that is in the error bar.
     failed = estimate.failed > (order.stderr if is_marginal else _MOST_FAILED) and model.num_nan > 0
     if failed:
@@ -165,7 +174,8 @@ def posterior_sample(
     count = count or int(np.clip(_SAMPLE_ENTRIES // model.dim, *_SAMPLE_SIZES))
     positions = np.full((count, model.dim), np.nan)
     if attempt and attempt.outcome and attempt.outcome.production.estimate.ess:
-        f, draws = attempt.loop.integrand, attempt.outcome.production.draws
+        f = attempt.loop.integrand
+        draws = attempt.outcome.production.draws
         rng = attempt.loop.mover.rng
         with model.within(1.0):
             positions = f.lift(draws.points[resample(rng, shares_of(draws.log_weights), count)])

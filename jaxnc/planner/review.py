@@ -32,7 +32,8 @@ APPROXIMATION = (
     "The draws are Gaussian, as those of a variational or Laplace approximation are, and do not "
     "follow this posterior. They served only as a start."
 )
-_MOST_NOTES, _MOST_GRADIENTS = 3, 1000
+_MOST_NOTES = 3
+_MOST_GRADIENTS = 1000
 
 
 class Review(NamedTuple):
@@ -72,8 +73,10 @@ def _identity_z(model: Evaluator, draws: KnownDraws) -> float:
     rows = draws.rows[:: -(-len(draws.rows) // _MOST_GRADIENTS)]
     if not model.smooth or model.left < len(rows):
         return math.inf
-    offsets, slopes = rows - rows.mean(axis=0), finite(model.slopes(rows)[1])
-    offsets, slopes = offsets / rows.std(axis=0), slopes * rows.std(axis=0)
+    offsets = rows - rows.mean(axis=0)
+    slopes = finite(model.slopes(rows)[1])
+    offsets = offsets / rows.std(axis=0)
+    slopes = slopes * rows.std(axis=0)
     terms = [slopes, offsets * slopes + 1]
     if model.dim <= MOST_DENSE_DIM:
         # A mean-field fit meets the diagonal. The gradients' own axes are blind to the outcome.
@@ -86,7 +89,8 @@ def _missed_modes(
     f: Integrand, own: Rows, first: Atlas, modes: list[Lead], found: Draws, log_z: float
 ) -> list[str]:
     ratios = found.values - log_z - first.log_prob(found.points)
-    shares, notes = shares_of(found.log_weights) * (ratios > HEAVY), list[str]()
+    shares = shares_of(found.log_weights) * (ratios > HEAVY)
+    notes = list[str]()
     if not modes or shares.sum() < _LEAST_SHARE:
         return notes
     both = np.vstack([found.points, own])
@@ -120,7 +124,9 @@ def _widens(rows: Rows, coordinate: int) -> float:
 
 
 def _missed_tail(f: Integrand, own: Rows, rows: Rows, found: Draws, worth: float) -> list[str]:
-    shares, low, high = shares_of(found.log_weights), own.min(axis=0), own.max(axis=0)
+    shares = shares_of(found.log_weights)
+    low = own.min(axis=0)
+    high = own.max(axis=0)
     beyond = np.stack([shares @ (found.points < low), shares @ (found.points > high)])
     side, index = np.unravel_index(beyond.argmax(), beyond.shape)
     if beyond.max() < max(_LEAST_SHARE, (8 + np.log(f.dim)) / worth):
@@ -137,7 +143,8 @@ def _missed_tail(f: Integrand, own: Rows, rows: Rows, found: Draws, worth: float
 
 def _shift(own: Rows, num_chains: int, found: Draws) -> tuple[float, int]:
     """The z-score of the quantile that is misplaced most, if materially; and its coordinate."""
-    shares, edges = shares_of(found.log_weights), np.quantile(own, _RANKS, axis=0)
+    shares = shares_of(found.log_weights)
+    edges = np.quantile(own, _RANKS, axis=0)
     gaps = abs(np.stack([shares @ (found.points <= x) for x in edges]) - _RANKS[:, None])
     rank, index = np.unravel_index(gaps.argmax(), gaps.shape)
     below = (own[:, index] <= edges[rank, index]).reshape(num_chains, -1).astype(float)
@@ -149,11 +156,15 @@ def review(
     f: Integrand, draws: KnownDraws, first: Atlas, modes: list[Lead], found: Draws, log_z: float
 ) -> Review:
     """Compare the `draws`, to which `first` was fitted, with those that were `found`."""
-    own, num_chains, threshold = f.project(draws.rows), len(draws.positions), z_threshold(f.dim)
+    own = f.project(draws.rows)
+    num_chains = len(draws.positions)
+    threshold = z_threshold(f.dim)
     shift, index = _shift(own, num_chains, found)
-    if notes := _missed_modes(f, own, first, modes, found, log_z):
+    notes = _missed_modes(f, own, first, modes, found, log_z)
+    if notes:
         return Review(tuple(notes))
-    gaussian, limit = look_gaussian(draws.positions), z_threshold(f.model.dim) + 1
+    gaussian = look_gaussian(draws.positions)
+    limit = z_threshold(f.model.dim) + 1
     z_score = _identity_z(f.model, draws) if gaussian or shift > threshold else 0.0
     if gaussian and z_score > limit and (shift > threshold or z_score < math.inf):
         return Review((APPROXIMATION,), z_score=max(shift, finite(z_score)))

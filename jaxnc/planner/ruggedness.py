@@ -33,7 +33,8 @@ def ruggedness(
 
     The lines span the range of the points `afar`, and take up to about `most` evaluations.
     """
-    rugged, count = np.zeros(f.dim, bool), _FIRST_POINTS
+    rugged = np.zeros(f.dim, bool)
+    count = _FIRST_POINTS
     chosen = np.arange(f.dim if f.dim <= _MOST_DIMENSIONS else 0)
     while len(chosen) and count * len(chosen) <= most:
         levels = (np.arange(count) + rng.random(count)) / count

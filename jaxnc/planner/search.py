@@ -20,13 +20,20 @@ from jaxnc.planner.ruggedness import ruggedness
 
 # One search takes this much effort, but no fewer evaluations than these, with a gradient and
 # without. It takes at most this share of what is left of a limit.
-_EFFORT, _FEWEST_EVALUATIONS, _SHARE = 6e7, (3000, 7000), 0.3
-_USUAL_STEPS, _MOST_STEPS = 14, 40
+_EFFORT = 6e7
+_FEWEST_EVALUATIONS = (3000, 7000)
+_SHARE = 0.3
+_USUAL_STEPS = 14
+_MOST_STEPS = 40
 # The matrices of all climbers together, and those of all new modes, hold about this many entries.
-_ENTRIES, _MOST_CLIMBERS = 2**17, 96
+_ENTRIES = 2**17
+_MOST_CLIMBERS = 96
 # Under a limit, a search counts as one only with so many climbers, or fewer in few dimensions.
 _ENOUGH_CLIMBERS = 12
-_NUM_PRIOR_DRAWS, _NUM_PROBES, _MOST_SURVEYS, _MOST_HINTS = 2048, 512, 3, 32
+_NUM_PRIOR_DRAWS = 2048
+_NUM_PROBES = 512
+_MOST_SURVEYS = 3
+_MOST_HINTS = 32
 # One search of a rugged surface takes at most this effort. If that is less than it needs, so many
 # starts must lead to the best mode.
 _RUGGED_EFFORT = 6e9
@@ -103,14 +110,17 @@ class Search:
 
     def _climb(self, starts: Rows, *, stop_at_modes: bool) -> Rows:
         """Add the new modes above these starts, and return where each climber ended."""
-        f, surface = self.integrand, self.integrand.surface
+        f = self.integrand
+        surface = self.integrand.surface
         # Without a gradient, the last steps to a known mode are too dear to take again.
         known = _table(self.modes) if stop_at_modes and self.modes and not f.smooth else None
         team = self._ascend(surface, starts, known)
-        ends, new = team.positions, np.isfinite(team.heights)
+        ends = team.positions
+        new = np.isfinite(team.heights)
         if f.folding and new.any():
             ends[new] = f.project(f.lift(ends[new]))
-        if not np.any(new := new & ~self._is_known(ends, team.heights)):
+        new = new & ~self._is_known(ends, team.heights)
+        if not np.any(new):
             return ends
         room = min(_ENTRIES // f.dim**2, self._points() // cost_of_a_shaping(surface, f.dim) // 2)
         table = Modes.empty(int(np.clip(room, 2, new.sum() + 2)), starts[0])
@@ -125,17 +135,20 @@ class Search:
 
     def _far_points(self, around: Rows, most: int) -> Rows:
         f = self.integrand
-        centre, count = f.embed(around[None])[0], min(most, 64 + 2**15 // f.model.dim)
+        centre = f.embed(around[None])[0]
+        count = min(most, 64 + 2**15 // f.model.dim)
         return far_positions(f.model, centre, count, self.rng)[:, f.coordinates]
 
     def in_the_outskirts(self) -> None:
         """Climb from where the density falls less than the known modes foretell, if any are new."""
-        f, heaviest = self.integrand, max((x.log_mass for x in self.modes), default=0)
+        f = self.integrand
+        heaviest = max((x.log_mass for x in self.modes), default=0)
         modes = [x for x in self.modes if x.log_mass > heaviest - NEGLIGIBLE / 3]
         if len(modes) <= self._num_probed or len(modes) * f.dim**2 > _ENTRIES:
             return
         known = len(self.modes)
-        table, size = _table(modes), min(_NUM_PROBES, 64 + 2**15 // f.model.dim)
+        table = _table(modes)
+        size = min(_NUM_PROBES, 64 + 2**15 // f.model.dim)
         # Modes of very unequal widths warn of yet narrower ones, which are hard to hit.
         wanted = (
             outskirts.batches_for(table, np.True_)
@@ -148,7 +161,8 @@ class Search:
             found = outskirts.probe(f.heights, table, afar, int(most))
             self.hurried = bool(outskirts.are_unequal(table) and most < wanted and not found.blind)
             self._num_probed = len(modes)
-            if count := found.num_worth_climbing:
+            count = found.num_worth_climbing
+            if count:
                 self._climb(found.points[:count], stop_at_modes=True)
         # What this look found may be the first such warning, and no other look need follow.
         is_news = len(self.modes) > known and not outskirts.are_unequal(table)
@@ -157,7 +171,8 @@ class Search:
 
     def _follow_hints(self, most: int) -> None:
         """A mode of the whole may be a funnel's tip, which is far down in the globals' density."""
-        if hints := self.hints:
+        hints = self.hints
+        if hints:
             self.hints, heights = [], self.integrand.heights(points := np.array(hints))
             lowest = max((x.height for x in self.modes), default=-np.inf) - NEGLIGIBLE / 3
             order = self._best(Found([], points, np.where(heights > lowest, heights, -np.inf)))
@@ -166,7 +181,8 @@ class Search:
 
     def from_afar(self, inside: Rows, size: float = 1.0) -> None:
         """Climb from the points `inside`, and from the highest of many far ones and from others."""
-        f, points = self.integrand, int(size * self._points())
+        f = self.integrand
+        points = int(size * self._points())
         self.afar = self._far_points(inside[0], _NUM_PRIOR_DRAWS)
         team = max(2, int(size * self._team(0.6 * self._points())))
         tried = self.afar[: max(8, points // 10)]
@@ -175,10 +191,12 @@ class Search:
             # A likelihood may be finite on little of the prior.
             while np.isfinite(heights).sum() < team and len(heights) < 20 * points:
                 more = self._far_points(inside[0], points // 4 + 8)
-                tried, heights = np.vstack([tried, more]), np.append(heights, f.heights(more))
+                tried = np.vstack([tried, more])
+                heights = np.append(heights, f.heights(more))
             best = np.argsort(-heights)[: team // 2]
             others = np.setdiff1d(np.flatnonzero(np.isfinite(heights)), best)[: team - len(best)]
-            starts, inside = tried[np.append(best, others)], inside[: 1 + team // 4]
+            starts = tried[np.append(best, others)]
+            inside = inside[: 1 + team // 4]
             first = len(starts) if f.smooth else 1
             self._climb(np.vstack([inside, starts[:first]]), stop_at_modes=False)
             self._follow_hints(team)
@@ -190,7 +208,8 @@ class Search:
 
     def up_each_summand(self) -> None:
         """Climb from the tops of the summands, if the whole target is a sum of a few densities."""
-        f, last = self.integrand, None
+        f = self.integrand
+        last = None
         if not self.modes or not (found := summand_surface(f.model, self._team(self._points()))):
             return
         surface, count = found
@@ -198,24 +217,32 @@ class Search:
         with f.model.within(_SHARE), contextlib.suppress(jax.errors.JaxRuntimeError):
             # Where sums are multiplied, the highest mode of one is the way to those of the next.
             for _ in range(_MOST_SURVEYS):
-                if (highest := max(self.modes, key=lambda x: x.height)) is last:
+                highest = max(self.modes, key=lambda x: x.height)
+                if highest is last:
                     break
-                last, starts = highest, np.tile(highest.ellipse.centre, (count, 1))
+                last = highest
+                starts = np.tile(highest.ellipse.centre, (count, 1))
                 tops = self._ascend(surface, starts).positions
-                if len(order := self._best(Found([], tops, f.heights(tops)))):
+                order = self._best(Found([], tops, f.heights(tops)))
+                if len(order):
                     self._climb(tops[order], stop_at_modes=True)
 
     def _sift(self, top: Lead, rugged: Rows, count: int) -> Rows:
         """The highest of many points, which are far in the `rugged` coordinates and some others."""
-        f, best, heights = self.integrand, np.zeros((0, self.integrand.dim)), np.zeros(0)
-        centre, team = f.embed(top.ellipse.centre[None])[0], self._team(self._points())
+        f = self.integrand
+        best = np.zeros((0, self.integrand.dim))
+        heights = np.zeros(0)
+        centre = f.embed(top.ellipse.centre[None])[0]
+        team = self._team(self._points())
         for start in range(0, count, _SIFTED_AT_ONCE):
             points = far_positions(f.model, centre, min(_SIFTED_AT_ONCE, count - start), self.rng)
             is_far = rugged | (self.rng.random(points.shape) < 0.5)
             points = np.where(is_far, points, centre)
-            best, heights = np.vstack([best, points]), np.append(heights, f.heights(points))
+            best = np.vstack([best, points])
+            heights = np.append(heights, f.heights(points))
             kept = np.argsort(-heights)[:team]
-            best, heights = best[kept], heights[kept]
+            best = best[kept]
+            heights = heights[kept]
         return best
 
     def where_rugged(self) -> None:
@@ -244,7 +271,8 @@ class Search:
 
     def around_new_modes(self) -> None:
         """Ask each source about the heaviest of the modes that have not been looked around."""
-        f, points = self.integrand, self._points() // 2
+        f = self.integrand
+        points = self._points() // 2
         lightest = max((x.log_mass for x in self.modes), default=0) - NEGLIGIBLE / 3
         self._unsurveyed.sort(key=lambda mode: -mode.log_mass)
         chosen = [x for x in self._unsurveyed[:_MOST_SURVEYS] if x.log_mass > lightest]
@@ -259,7 +287,8 @@ class Search:
             self.leads += [lead for x in found for lead in x.leads]
             # The sources take turns, each with its highest point first.
             ranked = [(rank, x.points[i]) for x in found for rank, i in enumerate(self._best(x))]
-            if starts := [point for _, point in sorted(ranked, key=lambda pair: pair[0])]:
+            starts = [point for _, point in sorted(ranked, key=lambda pair: pair[0])]
+            if starts:
                 self._climb(np.array(starts[: self._team(points)]), stop_at_modes=True)
 
     def _best(self, found: Found) -> Rows:

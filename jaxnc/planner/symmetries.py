@@ -15,7 +15,8 @@ from jaxnc.numerics.arrays import finite
 # A map that holds to rounding at this many draws does not hold by chance.
 _NUM_TESTS = 6
 # One that is to be counted is tried at many more, down to so many nats below most of them.
-_NUM_CONFIRMATIONS, _DEPTH = 512, 30.0
+_NUM_CONFIRMATIONS = 512
+_DEPTH = 30.0
 # With more labels, each is tried only against the first and the last.
 _MOST_FOR_ALL_PAIRS = 32
 # More labels than this belong to latents, whose copies overlap and need no counting.
@@ -43,7 +44,8 @@ def _own_log_densities(model: Evaluator, values: Rows) -> Rows:
     """Those in the model's own space, where a relabelling keeps volume; NaN outside the support."""
     positions, log_jacobians = relabelling.placed(model, values)
     logs = np.full(len(values), np.nan)
-    if np.any(inside := ~np.isnan(positions).any(axis=1)):
+    inside = ~np.isnan(positions).any(axis=1)
+    if np.any(inside):
         logs[inside] = model.values(positions[inside]) - log_jacobians[inside]
     return logs
 
@@ -54,7 +56,8 @@ def holds_throughout(model: Evaluator, positions: Rows, maps: Sequence[Relabelli
     A few points do not show a hard edge that cuts a little more from one copy than from another.
     """
     # Any points are valid, so these need not follow the user's key.
-    count, rng = int(np.clip(model.left / 16, 1, _NUM_CONFIRMATIONS)), np.random.default_rng(0)
+    count = int(np.clip(model.left / 16, 1, _NUM_CONFIRMATIONS))
+    rng = np.random.default_rng(0)
     first, second, third = positions[rng.integers(len(positions), size=(3, count))]
     values = model.constrain(first + rng.random((count, 1)) * (second - third))[0]
     images = [maps[index % len(maps)](x) for index, x in enumerate(values)]
@@ -90,7 +93,8 @@ def _exchangeable(test: Test, shapes: Shapes) -> list[Labels]:
         first = 0 if at_start else length_of(shapes, axes) - 2
         return swap(shapes, axes, first, first + 1)
 
-    found, taken = [], set[tuple[int, int]]()
+    found = []
+    taken = set[tuple[int, int]]()
     for axes in _at_either_end(test, _label_axes(shapes), outer_swap):
         # Sets that share an axis need not commute. Any part of a group is still counted rightly.
         if not taken.isdisjoint(axes):
@@ -122,7 +126,8 @@ def find_symmetries(model: Evaluator, positions: Rows, elsewhere: Rows) -> Symme
     Some hold in one region alone, as the flip of a mixture's component does while it is empty.
     """
     rows = np.linspace(0, len(positions) - 1, _NUM_TESTS).astype(int)
-    points, shapes = model.constrain(np.vstack([positions[rows], elsewhere]))[0], model.own.shapes
+    points = model.constrain(np.vstack([positions[rows], elsewhere]))[0]
+    shapes = model.own.shapes
     levels = _own_log_densities(model, points[:_NUM_TESTS])
 
     def test(maps: Sequence[Relabelling]) -> np.ndarray:

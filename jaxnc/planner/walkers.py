@@ -66,7 +66,9 @@ class Mover:
 
     def _move(self, atlas: Atlas, old: Draws, terms: Rows, beta: float) -> tuple[Draws, Rows, Rows]:
         """One move of each walker; the atlas's terms where they end; and which of them moved."""
-        rng, places, rows = self.rng, np.array([*atlas.ellipses]), np.arange(len(old.points))
+        rng = self.rng
+        places = np.array([*atlas.ellipses])
+        rows = np.arange(len(old.points))
         labels = places[choose(rng, terms[places])]
         groups = [(atlas.charts[x], np.flatnonzero(labels == x)) for x in np.unique(labels)]
 
@@ -79,7 +81,8 @@ class Mover:
         squares = lambda x: np.einsum("ij,ij->i", x, x)
         # Steps of many lengths let some walkers into narrow places.
         steps = self.step * 1.5 * 0.2 ** rng.random((len(rows), 1)) ** 2
-        here, momentum = each("whiten", old.points), rng.standard_normal(old.points.shape)
+        here = each("whiten", old.points)
+        momentum = rng.standard_normal(old.points.shape)
         if self.integrand.smooth:
             force = lambda slopes: beta * each("along_axes", slopes) - (1 - beta) * here
             gain, pull = squares(momentum) / 2, force(old.slopes)
@@ -103,7 +106,8 @@ class Mover:
 
     def walk(self, atlas: Atlas, walkers: Draws, num_moves: int) -> list[Draws]:
         """The walkers after each move."""
-        terms, trail = atlas.log_terms(walkers.points), []
+        terms = atlas.log_terms(walkers.points)
+        trail = []
         walkers = walkers._replace(log_weights=walkers.values - log_sum_exp(terms))
         aim = 0.7 if self.integrand.smooth else 0.4
         for _ in range(num_moves):
@@ -116,7 +120,8 @@ class Mover:
     def anneal(self, atlas: Atlas, starts: Draws, num_steps: int, reverse: bool = False) -> Draws:
         """Paths from the atlas to the integrand, or back, with their log weights (Neal, 2001)."""
         betas = np.sin(np.linspace(0, np.pi / 2, num_steps + 2)) ** 2
-        betas, terms = betas[::-1] if reverse else betas, atlas.log_terms(starts.points)
+        betas = betas[::-1] if reverse else betas
+        terms = atlas.log_terms(starts.points)
         walkers = starts._replace(log_weights=starts.values - log_sum_exp(terms))
         changes = abs(np.diff(betas))
         total = changes[0] * walkers.log_weights

@@ -60,7 +60,8 @@ class Wedge:
 
 def _stretch_for(walls: Rows, pool: Pool) -> _Stretch | None:
     """For the walls that hold all the points, as far as their directions are independent."""
-    kept, distances = list[int](), pool.points @ walls[:, :-1].T + walls[:, -1]
+    kept = list[int]()
+    distances = pool.points @ walls[:, :-1].T + walls[:, -1]
     for index in np.flatnonzero((distances > 0).all(axis=0)):
         if np.linalg.matrix_rank(walls[[*kept, index], :-1], 1e-6) > len(kept):
             kept.append(int(index))
@@ -73,7 +74,8 @@ def _stretch_for(walls: Rows, pool: Pool) -> _Stretch | None:
 
 def fit_wedge(walls: Rows, pool: Pool, fit: Callable[[Pool], Atlas | None]) -> Atlas | None:
     """Each row of `walls` is a normal and an offset, whose affine function is positive inside."""
-    if (stretch := _stretch_for(walls, pool)) is None:
+    stretch = _stretch_for(walls, pool)
+    if stretch is None:
         return None
     values, log_jacobians = stretch.forward(pool.points)
     stretched = Pool(values, pool.weights, pool.values - log_jacobians)

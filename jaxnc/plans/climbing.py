@@ -55,7 +55,8 @@ def climb(machine: Machine, f: Integrand, start: Climbers, count: int) -> tuple[
         heights, slopes, bends, anchors = f.quadratic(machine, tried, old.frames.axes, old.anchors)
         frames, to_frames, pivots = old.frames.with_precisions(machine, bends)
         whitened = to_frames @ slopes[..., None]
-        steps, gains = (frames.axes @ whitened)[..., 0], (whitened**2).sum(axis=(1, 2)) / 2
+        steps = (frames.axes @ whitened)[..., 0]
+        gains = (whitened**2).sum(axis=(1, 2)) / 2
         rose = (heights >= old.heights - _SLACK) & xp.isfinite(heights + gains)
         new = Climbers(tried, heights, frames, anchors, steps, gains, old.concave & (pivots > 0))
         on_a_wall = (heights - old.heights > _WALL * old.gains) & (gains > 1)
@@ -73,10 +74,12 @@ def recentre(machine: Machine, ends: Climbers, count: int) -> Climbers:
     That is the centre of a variational Gaussian. A scale that governs
     many coordinates has its mode many widths away from there.
     """
-    xp, dim = machine.xp, ends.centres.shape[1]
+    xp = machine.xp
+    dim = ends.centres.shape[1]
 
     def advance(old: Climbers, _: Rows) -> tuple[Climbers, None]:
-        centres, axes = old.centres[:, None], old.frames.axes
+        centres = old.centres[:, None]
+        axes = old.frames.axes
         points = xp.concatenate([centres, centres + axes.mT, centres - axes.mT], axis=1)
         values, slopes = machine.slopes(points)
         here, ahead, behind = xp.split(slopes @ axes, [1, 1 + dim], axis=1)

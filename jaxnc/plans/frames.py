@@ -17,17 +17,22 @@ def _factors(machine: Machine, matrices: Rows) -> tuple[Rows, Rows, Rows]:
 
     The last value is the least pivot before that.
     """
-    xp, dim = machine.xp, matrices.shape[-1]
-    index, identity = np.arange(dim), machine.array(np.eye(dim)) + xp.zeros_like(matrices)
+    xp = machine.xp
+    dim = matrices.shape[-1]
+    index = np.arange(dim)
+    identity = machine.array(np.eye(dim)) + xp.zeros_like(matrices)
     largest = xp.maximum(abs(matrices).max(axis=(1, 2)), _LEAST_PIVOT)
 
     def eliminate(state: tuple[Rows, Rows], j: Rows) -> tuple[tuple[Rows, Rows], tuple]:
-        (rest, rows), here = state, index == j
+        rest, rows = state
+        here = index == j
         column, row = ((x * here[:, None]).sum(axis=1) for x in state)
-        own, below = (column * here).sum(axis=1), column * (index > j)
+        own = (column * here).sum(axis=1)
+        below = column * (index > j)
         pivot = xp.maximum(xp.maximum(abs(own), (below**2).max(axis=1) / largest), _LEAST_PIVOT)
         root = xp.sqrt(pivot)[:, None]
-        below, row = below / root, row / root
+        below = below / root
+        row = row / root
         state = rest - below[..., None] * below[:, None], rows - below[..., None] * row[:, None]
         return state, (below + here * root, row, own)
 

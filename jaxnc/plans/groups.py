@@ -30,18 +30,18 @@ def _closure(members: list[Relabelling], generators: list[Relabelling]) -> list[
 
 def group_of(model: Evaluator, positions: Rows, coordinates: Rows) -> Relabelling | None:
     """All but the identity of a group of symmetries here, if any move the `coordinates`."""
-    found, values = (
-        find_symmetries(model, positions, positions[:0]),
-        model.constrain(positions[:4])[0],
-    )
+    found = find_symmetries(model, positions, positions[:0])
+    values = model.constrain(positions[:4])[0]
     index = np.arange(values.shape[1], dtype=np.int32)
     maps = [Relabelling(index, signs) for signs in found.flips]
     for axes, labels in found.exchangeable:
         maps += [swap(model.own.shapes, axes, labels[0], other) for other in labels[1:]]
-    group, generators = [Relabelling(index, np.ones(len(index), np.int8))], list[Relabelling]()
+    group = [Relabelling(index, np.ones(len(index), np.int8))]
+    generators = list[Relabelling]()
     for each in maps:
         moved = abs(model.unconstrain(each(values)).free - positions[:4])[:, coordinates]
         larger = np.any(moved > 1e-3) and _closure(group, [*generators, each])
         if larger and holds_throughout(model, positions, [each]):
-            group, generators = larger, [*generators, each]
+            group = larger
+            generators = [*generators, each]
     return Relabelling.stack(group[1:]) if generators else None

@@ -10,7 +10,8 @@ from jaxnc.numerics.arrays import finite
 from jaxnc.plans.machines import Machine
 
 # The steps of differences, in widths: those of gradients, and those of values.
-_SHORT_STEP, _LONG_STEP = 0.05, 0.5
+_SHORT_STEP = 0.05
+_LONG_STEP = 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,8 +38,10 @@ class Integrand(abc.ABC):
 
     def quadratic(self, machine: Machine, centres: Rows, axes: Rows, anchors: Rows) -> list[Rows]:
         """Heights, slopes and minus the Hessians along the `axes`; and better anchors."""
-        xp, (count, dim) = machine.xp, centres.shape
-        unit, (one, other) = np.eye(dim), np.triu_indices(dim, 1)
+        xp = machine.xp
+        count, dim = centres.shape
+        unit = np.eye(dim)
+        one, other = np.triu_indices(dim, 1)
         offsets = np.vstack([np.zeros(dim), unit, -unit, unit[one] + unit[other]])
         points = centres[:, None] + machine.array(_LONG_STEP * offsets) @ axes.mT
         anchors = xp.repeat(anchors, len(offsets), axis=0)
@@ -46,7 +49,8 @@ class Integrand(abc.ABC):
         heights = heights.reshape(count, -1)
         # A point without a value lies beyond an edge, and is only known to be far down.
         drops = xp.minimum(finite(heights[:, :1] - heights, np.inf), 30 + abs(heights[:, :1]))
-        ahead, behind = drops[:, 1 : 1 + dim], drops[:, 1 + dim : 1 + 2 * dim]
+        ahead = drops[:, 1 : 1 + dim]
+        behind = drops[:, 1 + dim : 1 + 2 * dim]
         places = np.diag(1 + dim + np.arange(dim))
         places[one, other] = places[other, one] = 1 + 2 * dim + np.arange(len(one))
         mixed = drops[:, places] - ahead[:, None] - ahead[..., None]

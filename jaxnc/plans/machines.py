@@ -58,7 +58,8 @@ class Machine(abc.ABC):
         """`lax.scan` over the numbers below `count`."""
 
     def _mapped(self, positions: Rows, with_slopes: bool) -> list[Rows]:
-        rows, shape = positions.reshape(-1, positions.shape[-1]), positions.shape[:-1]
+        rows = positions.reshape(-1, positions.shape[-1])
+        shape = positions.shape[:-1]
         self.spent += len(rows)
         values, *slopes = (
             x.reshape(shape + x.shape[1:]) for x in self._evaluate(rows, with_slopes)
@@ -154,10 +155,12 @@ class InTrace(Machine):
     def scan(
         self, step: Callable[[State, Array], tuple[State, PyTree]], state: State, count: int
     ) -> tuple[State, PyTree]:
-        outer, before = self._turn, self.spent
+        outer = self._turn
+        before = self.spent
 
         def turn(state: State, index: Array) -> tuple[State, PyTree]:
-            self._turn, self.spent = outer * np.uint32(count) + index, 0
+            self._turn = outer * np.uint32(count) + index
+            self.spent = 0
             return step(state, index.astype(self.dtype))
 
         found = jax.lax.scan(turn, state, np.arange(count, dtype=np.uint32))

@@ -78,7 +78,9 @@ class Marginal(Integrand):
 
     def _newton(self, machine: Machine, globals_: Rows, latents: Rows) -> tuple[Rows, Rows, Factor]:
         """The log densities, the steps from there, and the factors of the Hessians."""
-        xp, units, vectors = machine.xp, machine.array(self.units), self.arrangement.vectors
+        xp = machine.xp
+        units = machine.array(self.units)
+        vectors = self.arrangement.vectors
         moved = latents + machine.array(np.vstack([0 * self.units, vectors]))[:, None] * units
         values, slopes = self._slopes(
             machine, xp.tile(globals_, (len(moved), 1)), moved.reshape(-1, len(units))
@@ -89,7 +91,8 @@ class Marginal(Integrand):
         return values[: len(latents)], steps, factor
 
     def _fit(self, machine: Machine, globals_: Rows, anchors: Rows) -> _Fit:
-        xp, units = machine.xp, machine.array(self.units) + machine.xp.zeros_like(anchors)
+        xp = machine.xp
+        units = machine.array(self.units) + machine.xp.zeros_like(anchors)
         if not self.num_newton:
             _, steps, factor = self._newton(machine, globals_, anchors)
             return _Fit(globals_, anchors + steps, units, factor)
@@ -105,7 +108,8 @@ class Marginal(Integrand):
 
         # Any factor stands in until the first step has made one.
         ones = machine.array(self.arrangement.vectors) + xp.zeros_like(anchors)[:, None]
-        factor, zeros = self.arrangement.factorise(ones), xp.zeros_like(anchors)
+        factor = self.arrangement.factorise(ones)
+        zeros = xp.zeros_like(anchors)
         start = anchors, zeros[:, 0] - np.inf, zeros, factor._replace(sound=zeros[:, 0] > 0)
         latents, _, steps, factor = machine.scan(advance, start, self.num_newton)[0]
         return _Fit(globals_, latents + steps, units, factor)
@@ -129,7 +133,8 @@ class Marginal(Integrand):
 
     def _bent(self, machine: Machine, fit: _Fit) -> _Fit:
         """Latents that do not touch can all go to a node at once. The border is only shifted."""
-        xp, count = machine.xp, len(fit.modes)
+        xp = machine.xp
+        count = len(fit.modes)
         in_band = np.arange(len(self.latents)) < fit.factor.band.shape[1]
         nodes = xp.repeat(machine.array(np.outer(_NODES, in_band)), count, axis=0)
         weights = np.einsum("n,tl->tnl", _NODE_WEIGHTS, in_band | (np.arange(4) == 0)[:, None])
@@ -147,7 +152,8 @@ class Marginal(Integrand):
         return fit._replace(bend=machine.scan(improve, start, self.num_bends)[0])
 
     def weigh(self, machine: Machine, points: Rows, anchor: Rows) -> tuple[Rows, Rows]:
-        xp, paths = machine.xp, 2 if self.num_newton else 1
+        xp = machine.xp
+        paths = 2 if self.num_newton else 1
         fit = self._fit(machine, points, anchor + xp.zeros_like(points[:, :1]))
         fit = _tiled(machine, self._bent(machine, fit) if self.num_bends else fit, paths)
         noise = machine.normal((len(points), len(anchor)))

@@ -18,7 +18,9 @@ from jaxnc.proposals.steps import shrunk_moments
 
 # No walkers check the tails here, so they get more of the draws than in the planner.
 # One ellipse alone has round tails. Several have fewer of those, and spokes.
-_LONE_TAIL_SHARE, _TAIL_SHARE, _SPOKES_SHARE = 0.25, 0.1, 0.2
+_LONE_TAIL_SHARE = 0.25
+_TAIL_SHARE = 0.1
+_SPOKES_SHARE = 0.2
 # A mode with a smaller log share of Z needs no ellipse.
 _NEGLIGIBLE = -9.0
 # This much of the draws is shared out evenly, so that no ellipse starves.
@@ -60,7 +62,8 @@ class Mixture(NamedTuple):
 
     def _log_terms(self, whitened: Rows) -> Rows:
         """Each ellipse's part of the density."""
-        xp, dim = namespace(whitened), whitened.shape[1]
+        xp = namespace(whitened)
+        dim = whitened.shape[1]
         heights = xp.log(self.shares) - self.frames.log_det - dim / 2 * math.log(2 * math.pi)
         squares = (whitened**2).sum(axis=1)
         logs = log_kernel(squares, dim, self._tail_share)
@@ -73,14 +76,16 @@ class Mixture(NamedTuple):
 
     def sample(self, machine: Machine, count: int) -> Rows:
         """Draws whose neighbours are mirror images."""
-        xp, (size, dim) = machine.xp, self.centres.shape
+        xp = machine.xp
+        size, dim = self.centres.shape
         rows = machine.normal((dim + TAIL_DF + (6 if size > 1 else 1), count // 2))
         noise, for_radii, extra = xp.split(rows, [dim, dim + TAIL_DF])
         below = lambda normal, share: normal < float(special.ndtri(share))
         radii = xp.where(
             below(extra[0], self._tail_share), (for_radii**2).mean(axis=0) ** -0.5, 1.0
         )
-        whitened, chosen = (noise * radii)[None], np.ones((1, 1, 1), bool)
+        whitened = (noise * radii)[None]
+        chosen = np.ones((1, 1, 1), bool)
         if size > 1:
             edges = machine.array(special.ndtri(np.arange(1, dim) / dim))[:, None]
             lines = self._spokes @ machine.array(
@@ -98,7 +103,9 @@ class Mixture(NamedTuple):
 
     def _refitted(self, machine: Machine, whitened: Rows, weights: Rows) -> "Mixture":
         """A step of EM, from each ellipse's weight for each point. Its old shape is the prior."""
-        xp, dim, new = machine.xp, whitened.shape[1], weights.sum(axis=1)
+        xp = machine.xp
+        dim = whitened.shape[1]
+        new = weights.sum(axis=1)
         # One point from far out in a tail must not swell an ellipse.
         weights = weights / xp.maximum(1, (whitened**2).sum(axis=1) / (8 * dim + 30))
         old = _MEMORY * self.counts + dim + 1
@@ -114,10 +121,12 @@ class Mixture(NamedTuple):
 
         That move is the one of incremental mixture importance sampling (Raftery and Bao, 2010).
         """
-        xp, (copies, count, _) = machine.xp, seen.images.shape
+        xp = machine.xp
+        copies, count, _ = seen.images.shape
         owners = xp.exp(seen.log_terms.reshape(-1, count) - seen.log_density)
         weights = finite(owners * levelled(log_weights)).reshape(len(spare), -1)
-        fit, top = self._refitted(machine, finite(seen.whitened), weights), xp.argmax(log_weights)
+        fit = self._refitted(machine, finite(seen.whitened), weights)
+        top = xp.argmax(log_weights)
         nearest, copy = xp.divmod(xp.argmax(owners[:, top]), copies)
         worth = shares_of(log_weights)[top] * fit.counts.sum()
         idlest = np.arange(len(spare)) == xp.argmin(xp.where(spare, fit.counts, np.inf))
@@ -154,7 +163,8 @@ def first_mixture(
 
     `images` has the copies of the climbers' ends along its first axis.
     """
-    xp, (count, dim) = machine.xp, ends.centres.shape
+    xp = machine.xp
+    count, dim = ends.centres.shape
     tops = Mixture(ends.centres, ends.frames, ends.gains)
     # A climber that is still far from its top says little of the mass there.
     masses = finite(ends.heights + ends.frames.log_det - ends.gains, -np.inf)
@@ -163,7 +173,8 @@ def first_mixture(
     repeated = xp.any(xp.any(squares < dim + 2, axis=1) & (ranks[:, None] < ranks), axis=0)
     masses = xp.where(repeated, -np.inf, masses)
     num_modes = xp.sum(masses > log_sum_exp(masses) + _NEGLIGIBLE)
-    shares, slots = shares_of(masses), np.arange(size)
+    shares = shares_of(masses)
+    slots = np.arange(size)
     spare = (machine.array(slots + 0.5) - num_modes) / xp.maximum(size - num_modes, 1)
     by_share = xp.minimum((spare[:, None] > xp.cumsum(shares)).sum(axis=1), count - 1)
     chosen = xp.where(slots < num_modes, xp.argsort(-masses)[slots % count], by_share)

@@ -20,12 +20,15 @@ from jaxnc.plans.skew import Skew
 
 # A map that holds to rounding at this many points does not hold by chance. It may hold in one
 # region alone, so it is tried at some starts too.
-_NUM_TESTS, _NUM_FAR_TESTS = 2, 6
+_NUM_TESTS = 2
+_NUM_FAR_TESTS = 6
 # The nearest and the farthest probe around a mode, in widths; and the nats that one may be off by.
-_PROBE_WIDTHS, _SLACK = (2, 40), 0.1
+_PROBE_WIDTHS = (2, 40)
+_SLACK = 0.1
 # The first round adapts to this power of the integrand, whose tails and arms are easier to find.
 # The power grows by the second number over all rounds, up to 1.
-_FLATTEST, _SHARPENING = 0.5, 0.75
+_FLATTEST = 0.5
+_SHARPENING = 0.75
 # A target's own tails may fill a lone ellipse's, so only this much of their variance is certain.
 _KNOWN_SHARE = 0.55
 
@@ -45,7 +48,8 @@ def _estimate(log_weights: Rows, lost: Rows, least_misfit: float) -> Estimate:
 
     So its variance is at least that which is known, and allows for one more of its heaviest pair.
     """
-    xp, count = namespace(log_weights), len(log_weights)
+    xp = namespace(log_weights)
+    count = len(log_weights)
     estimate = Estimate.of(log_weights, None, lost)
     stderr = xp.maximum(estimate.stderr, math.sqrt(least_misfit / count))
     return estimate._replace(stderr=xp.hypot(stderr, heaviest_excess(log_weights)))
@@ -104,8 +108,11 @@ class Recipe:
 
     def climb(self, machine: Machine, hint: Rows | None = None) -> tuple[Climbers, Rows]:
         """From the starts, of which a position that is known to be good replaces the last."""
-        xp, f, starts = machine.xp, self.integrand, machine.array(self.starts)
-        anchors, home = machine.array(np.tile(self.anchor, (len(starts), 1))), starts[0]
+        xp = machine.xp
+        f = self.integrand
+        starts = machine.array(self.starts)
+        anchors = machine.array(np.tile(self.anchor, (len(starts), 1)))
+        home = starts[0]
         if self.candidates is not None:
             candidates = machine.array(self.candidates)
             best = xp.argmax(finite(machine.values(candidates), -np.inf), axis=1)
@@ -124,7 +131,9 @@ class Recipe:
         """
         if self.probes is None:
             return np.True_
-        xp, top, count = machine.xp, ends.centres[best], len(self.probes)
+        xp = machine.xp
+        top = ends.centres[best]
+        count = len(self.probes)
         # In mirrored pairs at set distances, so that chance leaves no gap on either side.
         reaches = machine.array(np.geomspace(*_PROBE_WIDTHS, count // 2))[:, None]
         directions = machine.normal((count // 2, len(top)))
@@ -140,7 +149,10 @@ class Recipe:
         """Which maps are symmetries of this data set. They form a group of their own."""
         if self.symmetries is None:
             return np.ones(1, bool)
-        xp, f, anchor, dim = machine.xp, self.integrand, ends.anchors[best], self.starts.shape[1]
+        xp = machine.xp
+        f = self.integrand
+        anchor = ends.anchors[best]
+        dim = self.starts.shape[1]
         afar = machine.array(self.starts[1 : 1 + _NUM_FAR_TESTS])
         noise = machine.normal((_NUM_TESTS + len(afar), dim + len(anchor)))
         near = ends.centres[best] + noise[:_NUM_TESTS, :dim] @ ends.frames.axes[best].T
@@ -153,7 +165,8 @@ class Recipe:
 
     def _images(self, machine: Machine, points: Rows, anchor: Rows, holding: Rows) -> list[Rows]:
         """The copies of the points, and what each adds to the log density of a mixture there."""
-        xp, f = machine.xp, self.integrand
+        xp = machine.xp
+        f = self.integrand
         if self.symmetries is None:
             return [points[None], xp.zeros_like(points[None, :, 0])]
         positions = f.lift(machine, points, anchor + xp.zeros_like(points[:, :1]))
@@ -165,10 +178,12 @@ class Recipe:
 
     def follow(self, machine: Machine, hint: Rows | None = None) -> Outcome:
         """The estimate for the machine's target."""
-        xp, (count, dim) = machine.xp, self.starts.shape
+        xp = machine.xp
+        count, dim = self.starts.shape
         ends = recentre(machine, self.climb(machine, hint)[0], self.num_recentrings)
         best = xp.argmax(finite(ends.heights - ends.gains, -np.inf))
-        holding, anchor = self._holding(machine, ends, best), ends.anchors[best]
+        holding = self._holding(machine, ends, best)
+        anchor = ends.anchors[best]
         copies = self._images(machine, ends.centres, anchor, holding)[0]
         mixture, num_modes = first_mixture(machine, ends, copies, self.num_components)
         is_lone = self.num_components == 1 and self.symmetries is None and not len(anchor)
@@ -181,7 +196,8 @@ class Recipe:
             values, positions = self.integrand.weigh(machine, moved, anchor)
             values = values + log_jacobians
             seen = mixture.at(*self._images(machine, points, anchor, holding))
-            paths, failed = finite(values - seen.log_density, -np.inf), xp.isnan(values).any(axis=0)
+            paths = finite(values - seen.log_density, -np.inf)
+            failed = xp.isnan(values).any(axis=0)
             logs = log_sum_exp(paths) - math.log(len(paths))
             if self.num_rounds:
                 power = xp.minimum(_FLATTEST + _SHARPENING * index / self.num_rounds, 1)
@@ -214,6 +230,7 @@ class Recipe:
         """The positions, dealt out over the copies in turn."""
         if self.symmetries is None:
             return positions
-        rows, images = np.arange(len(positions)), machine.images(positions, self.symmetries)[0]
+        rows = np.arange(len(positions))
+        images = machine.images(positions, self.symmetries)[0]
         copies = machine.xp.argsort(~holding)[rows // 2 % holding.sum()]
         return machine.xp.where(machine.xp.isfinite(images), images, positions)[copies, rows]

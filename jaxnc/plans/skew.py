@@ -30,7 +30,8 @@ class Skew(NamedTuple):
     @classmethod
     def around(cls, machine: Machine, ellipse: Mixture) -> "Skew":
         """The bends with which the ellipse's Gaussian falls as far as the target does."""
-        xp, dim = machine.xp, ellipse.centres.shape[1]
+        xp = machine.xp
+        dim = ellipse.centres.shape[1]
         offsets = machine.array(_REACH * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)]))
         values = machine.values(ellipse.centres[0] + offsets @ ellipse.frames.axes[0].T)
         # A wall, or a point without a value, says nothing of the tail.

@@ -26,20 +26,28 @@ from jaxnc.plans.recipe import Recipe
 # A climber's step takes a gradient for each dimension, or else a value for each pair of them.
 _MOST_DIMENSIONS = {True: 200, False: 16}
 # The climbers of a trial, with a gradient and without, and the most steps that they take.
-_TRIAL_CLIMBERS, _MOST_STEPS, _MOST_CLIMBERS = {True: 32, False: 8}, 30, 256
+_TRIAL_CLIMBERS = {True: 32, False: 8}
+_MOST_STEPS = 30
+_MOST_CLIMBERS = 256
 # So many climbers should reach the best mode. Then fewer than two do once in 300 data sets.
-_EXPECTED_ARRIVALS, _NUM_PROBES, _RECENTRINGS = 8, 10, 4
+_EXPECTED_ARRIVALS = 8
+_NUM_PROBES = 10
+_RECENTRINGS = 4
 _CANDIDATES_FOR_A_START = 16
 # Once the ellipses have this many axes in all, a heavier recipe would only fit noise.
 _MOST_AXES = 100
-_DRAWS_PER_DIM, _TRIAL_DRAWS = 32, 768
+_DRAWS_PER_DIM = 32
+_TRIAL_DRAWS = 768
 # A mode with this share of the mass must get this part of that share of the draws.
-_LEAST_MODE, _FAIR_PART = 0.02, 0.1
+_LEAST_MODE = 0.02
+_FAIR_PART = 0.1
 # A misfit beyond the first may hide mass. Up to the second it does not, if it comes from the noise
 # of latents or from the many dimensions of a log-concave target.
-_WORST_MISFIT, _WORST_HARMLESS_MISFIT = 1.5, 6.0
+_WORST_MISFIT = 1.5
+_WORST_HARMLESS_MISFIT = 6.0
 # The latents get the fewest of these steps that leave their log weight so small a variance.
-_ANNEALING_STEPS, _LATENT_VARIANCE = (0, 6, 18, 54), 0.25
+_ANNEALING_STEPS = (0, 6, 18, 54)
+_LATENT_VARIANCE = 0.25
 
 
 class _Rung(NamedTuple):
@@ -100,10 +108,12 @@ class Pilot(NamedTuple):
         Its value would not show a missed mode that holds less than a few of the pilot's errors.
         """
         assert self.attempt.outcome is not None
-        loop, own = self.attempt.loop, self.attempt.outcome.production.draws
+        loop = self.attempt.loop
+        own = self.attempt.outcome.production.draws
         if self.num_modes < 2:
             return True
-        points, shares = loop.integrand.project(finite(positions)), shares_of(own.log_weights)
+        points = loop.integrand.project(finite(positions))
+        shares = shares_of(own.log_weights)
         for ellipse, _ in loop.search.modes:
             mass, theirs = (
                 ellipse.squared_distances(x) < 2 * x.shape[1] + 4 for x in (own.points, points)
@@ -141,22 +151,27 @@ def _marginal(pilot: Pilot, laplace: Laplace, rng: np.random.Generator) -> Margi
 def _outline(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
     """What is integrated, its symmetries, and a mode of a pilot."""
     pilot = next((x for x in pilots if x.conditional), pilots[0])
-    model, loop = pilot.model, pilot.attempt.loop
-    positions, around = loop.integrand.lift(pilot.points), loop.atlas.heaviest
+    model = pilot.model
+    loop = pilot.attempt.loop
+    positions = loop.integrand.lift(pilot.points)
+    around = loop.atlas.heaviest
     f: Integrand = Whole(np.arange(model.dim), model.smooth)
-    if laplace := pilot.conditional:
-        f, anchor, home, axes = (
-            _marginal(pilot, laplace, rng),
-            laplace.start,
-            around.centre,
-            around.matrix,
-        )
+    laplace = pilot.conditional
+    if laplace:
+        f = _marginal(pilot, laplace, rng)
+        anchor = laplace.start
+        home = around.centre
+        axes = around.matrix
     elif model.dim > _MOST_DIMENSIONS[model.smooth]:
         return None
     elif loop.integrand.dim == model.dim:
-        anchor, home, axes = np.zeros(0), around.centre, around.matrix
+        anchor = np.zeros(0)
+        home = around.centre
+        axes = around.matrix
     else:
-        anchor, home, axes = np.zeros(0), positions[0], np.diag(positions.std(axis=0))
+        anchor = np.zeros(0)
+        home = positions[0]
+        axes = np.diag(positions.std(axis=0))
     group = group_of(model, positions, f.coordinates)
     return Recipe(f, home[None], Frames.like(axes), anchor, group, _MOST_STEPS)
 
@@ -179,13 +194,16 @@ def _with_climbers(
 
     Another data set's mode lies about as far from a pilot's as a draw from the prior does.
     """
-    f, home = recipe.integrand, recipe.starts
+    f = recipe.integrand
+    home = recipe.starts
     centre = f.lift(OnHost(pilots[0].model, rng), home, recipe.anchor[None])[0]
     count = _TRIAL_CLIMBERS[isinstance(f, Whole) and f.smooth]
     several = any(x.num_modes > 1 for x in pilots)
     each = [far_positions(x.model, centre, _MOST_CLIMBERS, rng) for x in pilots]
     afar = np.stack(each, axis=1).reshape(-1, len(centre))[2:, f.coordinates]
-    steps, share, concave = 0, 1.0, isinstance(f, Whole) and f.smooth
+    steps = 0
+    share = 1.0
+    concave = isinstance(f, Whole) and f.smooth
     recipe = dataclasses.replace(recipe, probes=afar[-_NUM_PROBES:] if concave else None)
     for pilot in pilots:
         trial = dataclasses.replace(recipe, starts=np.vstack([home, afar[: count * (1 + several)]]))
@@ -194,14 +212,17 @@ def _with_climbers(
         steps = max(
             steps, np.quantile(np.argmax(heights > ends.heights - 0.3, axis=0)[arrived], 0.9)
         )
-        best, settled = ends.heights.argmax(), ends.centres[ends.gains < 0.01]
+        best = ends.heights.argmax()
+        settled = ends.centres[ends.gains < 0.01]
         several |= bool(
             np.any(abs((settled - ends.centres[best]) @ ends.frames.inverse[best].T) > 2)
         )
-        share, concave = min(share, arrived[1:].mean()), concave and bool(ends.concave.all())
+        share = min(share, arrived[1:].mean())
+        concave = concave and bool(ends.concave.all())
         concave = concave and bool(trial.is_concave(machine, ends, best))
     if concave and not several:  # It has one mode, which is its own image.
-        recipe, size = dataclasses.replace(recipe, symmetries=None), 1
+        recipe = dataclasses.replace(recipe, symmetries=None)
+        size = 1
     else:
         recipe, several = (
             dataclasses.replace(recipe, probes=None),
@@ -252,10 +273,12 @@ def _sized(recipe: Recipe, rung: _Rung, misfit: float, stderr: float) -> Recipe:
 
 def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Recipe | None:
     """A recipe that should reach this error, or None if none suits the pilots."""
-    if (outline := _outline(pilots, rng)) is None:
+    outline = _outline(pilots, rng)
+    if outline is None:
         return None
     recipe, shape = _with_climbers(outline, pilots, rng)
-    is_marginal, tried = isinstance(recipe.integrand, Marginal), []
+    is_marginal = isinstance(recipe.integrand, Marginal)
+    tried = []
     # Whatever a pilot shows, a scale's density changes shape with the data, and modes merge.
     for rung in _LADDER[2 if shape.several else int(is_marginal or not shape.concave) :]:
         tried.append((_rehearse(_on_rung(recipe, rung), pilots, rng), rung))
@@ -280,7 +303,8 @@ def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | N
     if several or not model.smooth or model.dim > _MOST_DIMENSIONS[True]:
         return None
     samples = [x.attempt.loop.integrand.lift(x.points) for x in pilots]
-    home, widths = samples[0].mean(axis=0), np.max([x.std(axis=0) for x in samples], axis=0)
+    home = samples[0].mean(axis=0)
+    widths = np.max([x.std(axis=0) for x in samples], axis=0)
     if not np.all(widths > 0):
         return None
     recipe = Recipe(
@@ -291,7 +315,8 @@ def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | N
     steps = max(int(np.argmax(x > x[-1] - 0.3)) for x in trails)
     # Most data sets lie farther from the start than the pilots do.
     recipe = dataclasses.replace(recipe, num_steps=2 * steps + 4)
-    if (misfit := _rehearse(recipe, pilots, rng)) > _WORST_MISFIT:
+    misfit = _rehearse(recipe, pilots, rng)
+    if misfit > _WORST_MISFIT:
         return None
     size = 64 * math.ceil(_LADDER[0].size * (1 + misfit) / 64)
     return dataclasses.replace(recipe, block_size=size, largest_misfit=max(1.0, 3 * misfit))

@@ -14,11 +14,13 @@ def calibration(result: Calibration, *, ax: Axes | None = None) -> Axes:
 
     Right probabilities keep the curve inside its band at 95% of the places.
     """
-    ax, rng = axes_for(ax), np.random.default_rng(0)
+    ax = axes_for(ax)
+    rng = np.random.default_rng(0)
     # With two models, one curve is the other turned over.
     for index in range(len(result.names) == 2, len(result.names)):
         order = np.argsort(result.probabilities[:, index])
-        forecasts, colour = result.probabilities[order, index], f"C{index}"
+        forecasts = result.probabilities[order, index]
+        colour = f"C{index}"
         redrawn = rng.random((_NUM_REDRAWS, len(order))) < forecasts
         band = np.quantile([isotonic_fit(x, forecasts) for x in redrawn], [0.025, 0.975], axis=0)
         ax.fill_between(forecasts, *band, color=colour, alpha=0.2, linewidth=0)
@@ -32,7 +34,8 @@ def calibration(result: Calibration, *, ax: Axes | None = None) -> Axes:
 
 def bayes_factors(result: Calibration, *, threshold: float = 10.0, ax: Axes | None = None) -> Axes:
     """Under each model, how often its Bayes factor over its best rival exceeds each value."""
-    ax, rates = axes_for(ax), result.rates(threshold)
+    ax = axes_for(ax)
+    rates = result.rates(threshold)
     for name in result.names:
         logs = np.sort(result.log_bayes_factors(name)) / np.log(10)
         label = f"{name} true: {rates[name][0]:.0%} right, {rates[name][1]:.1%} wrong"

@@ -16,7 +16,8 @@ def overlap(result: Estimate, *, ax: Axes | None = None) -> Axes:
 
     The more the two histograms of a colour coincide, the better the bridge.
     """
-    ax, remedy = axes_for(ax), "Pass divergences=True to a warp method."
+    ax = axes_for(ax)
+    remedy = "Pass divergences=True to a warp method."
     ratios = {
         (stage, side): diagnostic(result, f"{side}_log_ratios_{stage}", remedy)
         - float(result.value)
@@ -55,14 +56,18 @@ def sensitivity(
         result: From `jaxnc.sensitivity`, for settings that are numbers.
         against: The other model's evidence: one, or one a setting. Without it, log Z is shown.
     """
-    if np.ndim(values := result.diagnostics.get("values", 0)) != 1:
+    values = result.diagnostics.get("values", 0)
+    if np.ndim(values) != 1:
         raise ValueError(
             "Pass the result of jaxnc.sensitivity, for settings that are single numbers."
         )
     logs, errors, ok = (np.asarray(x) for x in (result.log_z, result.stderr, result.ok))
     if against is not None:
-        logs, errors, ok = logs - against.log_z, np.hypot(errors, against.stderr), ok & against.ok
-    ax, order = axes_for(ax), np.argsort(values)
+        logs = logs - against.log_z
+        errors = np.hypot(errors, against.stderr)
+        ok = ok & against.ok
+    ax = axes_for(ax)
+    order = np.argsort(values)
     values, logs, errors, ok = (np.asarray(x)[order] for x in (values, logs, errors, ok))
     shown = (lambda x: x) if against is None else np.exp
     ax.fill_between(values, shown(logs - Z95 * errors), shown(logs + Z95 * errors), ok, alpha=0.3)
@@ -111,13 +116,15 @@ def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
 
 def saris_trace(result: Estimate, *, ax: Axes | None = None) -> Axes:
     """The iterates of `Saris(trace=True)`, or a likelihood-ratio test's online statistic."""
-    ax, traces = axes_for(ax), getattr(result, "traces", None)
+    ax = axes_for(ax)
+    traces = getattr(result, "traces", None)
     trace = (
         np.asarray(traces["statistic"])
         if traces
         else diagnostic(result, "trace", "Pass Saris(trace=True).")
     )
-    value, margin = float(result.value), Z95 * float(result.stderr)
+    value = float(result.value)
+    margin = Z95 * float(result.stderr)
     ax.plot(trace, linewidth=0.7, label="iterate")
     ax.axhspan(value - margin, value + margin, color="C1", alpha=0.3, label="95% interval")
     ax.axhline(value, color="C1", label="estimate")
@@ -143,7 +150,8 @@ def study(
     ax = axes_for(ax)
     rows: Any = summary.to_dict("records") if hasattr(summary, "to_dict") else summary
     measure = measure or ("rmse" if any(np.isfinite(row["rmse"]) for row in rows) else "mean")
-    methods, labels = list(dict.fromkeys(row["method"] for row in rows)), []
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    labels = []
     for place, row in enumerate(rows):
         settings = list(row)[1 : list(row).index("num_replicates")]
         parts = [

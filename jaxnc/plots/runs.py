@@ -16,7 +16,8 @@ _FROM_TEMPERING = "It must come from parallel tempering."
 
 def histograms(result: Result, *, ax: Axes | None = None) -> Axes:
     """Visits to each bin in the first, a middle and the last cycle, and in production."""
-    ax, counts = axes_for(ax), diagnostic(result, "histograms", _FROM_MULTICANONICAL)
+    ax = axes_for(ax)
+    counts = diagnostic(result, "histograms", _FROM_MULTICANONICAL)
     used = np.flatnonzero(counts.any(axis=0))
     shares = counts[:, used[0] : used[-1] + 1] / counts.sum(axis=1, keepdims=True)
     for cycle in sorted({0, (len(counts) - 2) // 2, len(counts) - 2}):
@@ -29,7 +30,8 @@ def histograms(result: Result, *, ax: Axes | None = None) -> Axes:
 
 def density_of_states(result: Result, *, ax: Axes | None = None) -> Axes:
     """The density of a statistic, or of the log likelihood under the prior, on a log scale."""
-    ax, edges = axes_for(ax), diagnostic(result, "bin_edges", _FROM_MULTICANONICAL)
+    ax = axes_for(ax)
+    edges = diagnostic(result, "bin_edges", _FROM_MULTICANONICAL)
     if isinstance(result, StatisticDensity):
         seen = np.isfinite(np.asarray(result.log_density))
         centres, logs, errors = (
@@ -50,8 +52,10 @@ def density_of_states(result: Result, *, ax: Axes | None = None) -> Axes:
 
 def ladder(result: Result, *, ax: Axes | None = None) -> Axes:
     """Swap and move acceptance along a tempering ladder, titled with its round trips."""
-    ax, betas = axes_for(ax), diagnostic(result, "betas", _FROM_TEMPERING)
-    count, found = int(np.isfinite(betas).sum()), result.diagnostics
+    ax = axes_for(ax)
+    betas = diagnostic(result, "betas", _FROM_TEMPERING)
+    count = int(np.isfinite(betas).sum())
+    found = result.diagnostics
     rungs = np.arange(count)
     ax.bar(
         rungs[1:] - 0.5,
@@ -72,13 +76,12 @@ def tilted_marginal(
     data: TableLike, tilted: Tilt, column: Hashable | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """One column before and after tilting; by default, the first that has a target."""
-    ax, columns = axes_for(ax), columns_of(data)
+    ax = axes_for(ax)
+    columns = columns_of(data)
     column = tilted.columns[0] if column is None else column
     by_name("column", {column: None}, list(columns))
-    values, weights = (
-        np.asarray(numeric(column, columns[column]), float),
-        np.asarray(tilted.weights, float),
-    )
+    values = np.asarray(numeric(column, columns[column]), float)
+    weights = np.asarray(tilted.weights, float)
     if tilted.column_weights is not None:
         row = tilted.columns.index(column) if column in tilted.columns else -1
         weights = weights + float(tilted.independent_weight) * np.asarray(

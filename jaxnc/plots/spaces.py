@@ -22,7 +22,8 @@ def _bars(
 
 def inclusion(space: ModelSpace, *, ax: Axes | None = None) -> Axes:
     """Each term's probability with its 95% interval, beside its prior one and its factor."""
-    ax, ratios = axes_for(ax), list(map(space.inclusion, space.terms))
+    ax = axes_for(ax)
+    ratios = list(map(space.inclusion, space.terms))
     shown = np.asarray(space.inclusion_probabilities), np.asarray(space.inclusion_stderr)
     _bars(ax, list(space.terms), *shown, [bool(x.ok) for x in ratios])
     rows = np.arange(len(ratios))
@@ -40,16 +41,15 @@ def model_probabilities(
     """The `count` most probable models with 95% intervals, and what all others hold."""
     if result.ok.ndim:
         raise ValueError("This is a batch. Plot one: jax.tree.map(lambda x: x[0], results).")
-    ax, probabilities = axes_for(ax), np.asarray(result.probabilities)
+    ax = axes_for(ax)
+    probabilities = np.asarray(result.probabilities)
     best = np.argsort(-probabilities, kind="stable")[:count]
     if isinstance(result, ModelSpace):
         names = [" + ".join(terms) or "(no terms)" for terms in result.best(count)]
     else:
         names = [result.names[x] for x in best]
-    errors, ok = (
-        np.asarray(result.probability_stderr)[best],
-        np.asarray(result.model_status.ok)[best],
-    )
+    errors = np.asarray(result.probability_stderr)[best]
+    ok = np.asarray(result.model_status.ok)[best]
     _bars(ax, names, probabilities[best], errors, ok.tolist())
     rest = f" (all other models: {1 - probabilities[best].sum():.2g})"
     ax.set(xlabel="posterior probability" + rest * (len(probabilities) > count), xlim=(0, None))

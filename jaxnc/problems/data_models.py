@@ -45,9 +45,11 @@ def eight_schools(a: float = 1.0, *, centred: bool | None = None) -> Problem:
     form that samples well. `facts` holds the NumPyro `model` and its `args`.
     """
     centred = a > 2 if centred is None else centred
-    effects, errors = np.array(_SCHOOL_EFFECTS), np.array(_SCHOOL_ERRORS) / a
+    effects = np.array(_SCHOOL_EFFECTS)
+    errors = np.array(_SCHOOL_ERRORS) / a
     cells = 600
-    (mus, mu_width), (taus, tau_width) = cell_centres(-15, 15, cells), cell_centres(0, 15, cells)
+    mus, mu_width = cell_centres(-15, 15, cells)
+    taus, tau_width = cell_centres(0, 15, cells)
     spreads = np.hypot(taus[:, None], errors)
     logs = stats.norm.logpdf(effects, mus[:, None, None], spreads).sum(axis=-1)
 
@@ -55,10 +57,8 @@ def eight_schools(a: float = 1.0, *, centred: bool | None = None) -> Problem:
         cell_key, jitter_key, normal_key = jax.random.split(key, 3)
         cell = jnp.minimum(draw_from_cells(cell_key, weights, (count,)).astype(int), cells**2 - 1)
         jitter = jax.random.uniform(jitter_key, (2, count), minval=1e-3, maxval=1 - 1e-3)
-        mu, tau = (
-            (cell // cells + jitter[0]) * mu_width - 15,
-            (cell % cells + jitter[1]) * tau_width,
-        )
+        mu = (cell // cells + jitter[0]) * mu_width - 15
+        tau = (cell % cells + jitter[1]) * tau_width
         total = tau[:, None] ** 2 + errors**2
         noise = jax.random.normal(normal_key, (count, 8)) * errors / jnp.sqrt(total)
         z = tau[:, None] * (effects - mu[:, None]) / total + noise

@@ -23,7 +23,9 @@ def _invert(matrix: Array) -> Array:
     index = jnp.arange(len(matrix))
 
     def sweep(k: Array, matrix: Array) -> Array:
-        pivot, row, here = 1 / matrix[k, k], matrix[k], index == k
+        pivot = 1 / matrix[k, k]
+        row = matrix[k]
+        here = index == k
         row = jnp.where(here, -1.0, row)
         return jnp.where(here[:, None] | here, 0.0, matrix) - jnp.outer(row, row) * pivot
 
@@ -113,13 +115,13 @@ def elliptic_pde(
         num_terms: Karhunen–Loève terms, each with a standard normal prior.
         linearised: Whether to replace the forward map by its tangent.
     """
-    forward, zeros = (
-        Partial(_observe, jnp.asarray(_karhunen_loeve(size, num_terms))),
-        jnp.zeros(num_terms),
-    )
-    data, log_z = forward(zeros + _TRUTH), math.nan
+    forward = Partial(_observe, jnp.asarray(_karhunen_loeve(size, num_terms)))
+    zeros = jnp.zeros(num_terms)
+    data = forward(zeros + _TRUTH)
+    log_z = math.nan
     if linearised:
-        offset, jacobian = forward(zeros), jax.jacrev(forward)(zeros)
+        offset = forward(zeros)
+        jacobian = jax.jacrev(forward)(zeros)
         forward = Partial(_linear, offset, jacobian)
         covariance = np.asarray(matmul(jacobian, jacobian.T), float) + noise_variance * np.eye(
             _NUM_SENSORS

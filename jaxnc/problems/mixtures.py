@@ -45,7 +45,8 @@ def twenty_modes(*, with_prior: bool = False) -> Problem:
         "mean": means.mean(axis=1),
         "second_moments": means @ means.T / 20 + _TWENTY_SCALE**2 * np.eye(2),
     }
-    function, sample = Partial(_twenty_modes, jnp.asarray(means)), sampler(Mixture.sample, mixture)
+    function = Partial(_twenty_modes, jnp.asarray(means))
+    sample = sampler(Mixture.sample, mixture)
     if with_prior:
         target = Target.from_prior(dist.Uniform(jnp.full(2, -2.0), 12.0), function)
         return Problem(target, -math.log(196), sample, facts=facts)
@@ -74,7 +75,8 @@ def _random_frames(
     factors = rng.standard_normal((count, dim, 2 * dim))
     sizes = rng.uniform(0.3, 2, (count, 1, 1))
     scales = np.linalg.cholesky(factors @ factors.mT / (2 * dim) * sizes)
-    weights, means = rng.dirichlet(np.full(count, 5.0)), rng.uniform(-reach, reach, (count, dim))
+    weights = rng.dirichlet(np.full(count, 5.0))
+    means = rng.uniform(-reach, reach, (count, dim))
     inverses = np.linalg.inv(scales)
     return {
         "weights": weights,
@@ -135,7 +137,9 @@ def skew_t_mixture(dim: int = 10, num_components: int = 25, *, seed: int = 0) ->
     values = _random_frames(rng, num_components, dim, 10.0)
     values["df"] = rng.integers(1, 5, num_components).astype(float)
     values["skews"] = rng.uniform(-3, 6, (num_components, dim))
-    inverses, offsets, skews = values["inverses"], values["offsets"], values["skews"]
+    inverses = values["inverses"]
+    offsets = values["offsets"]
+    skews = values["skews"]
     forms = {
         "whitening": inverses.T.reshape(dim, -1),
         "skew_slopes": np.einsum("ki,kij->jk", skews, inverses),
@@ -152,7 +156,8 @@ def _gamma_survival(values: Array) -> Array:
 
 
 def _mixed_family(parts: dict[str, Array], point: Array) -> Scalar:
-    dim, num_copulas = len(point), len(parts["copula_inverses"])
+    dim = len(point)
+    num_copulas = len(parts["copula_inverses"])
     squared = jnp.sum(_whiten_all(parts, point) ** 2, axis=1)
     gaussian = -0.5 * (squared + dim * math.log(2 * math.pi))
     elliptical = jnp.where(
@@ -173,9 +178,11 @@ def _mixed_family(parts: dict[str, Array], point: Array) -> Scalar:
 
 def _sample_mixed_family(parts: dict[str, Array], key: PRNGKeyArray, count: int) -> Array:
     label_key, normal_key, student_key = jax.random.split(key, 3)
-    dim, num_copulas = parts["means"].shape[1], len(parts["copula_scales"])
+    dim = parts["means"].shape[1]
+    num_copulas = len(parts["copula_scales"])
     labels = jax.random.choice(label_key, len(parts["df"]), (count,), p=parts["weights"])
-    normals, df = jax.random.normal(normal_key, (count, dim)), parts["df"][labels]
+    normals = jax.random.normal(normal_key, (count, dim))
+    df = parts["df"][labels]
     students = _student_draws(student_key, jnp.maximum(df, 1), dim, 8)
     elliptical = _colour(parts, labels, jnp.where(df[:, None] > 0, students, normals))
 
@@ -196,7 +203,8 @@ def mixture_50d(dim: int = 50, *, seed: int = 0) -> Problem:
     values = _random_frames(np.random.default_rng(seed), 30, dim, 10.0)
     values["df"] = np.repeat([0.0, 0.0, 8.0, 4.0, 1.0], [8, 10, 4, 4, 4])
     scales = values["scales"][:8] / np.linalg.norm(values["scales"][:8], axis=2, keepdims=True)
-    values["copula_scales"], values["copula_inverses"] = scales, np.linalg.inv(scales)
+    values["copula_scales"] = scales
+    values["copula_inverses"] = np.linalg.inv(scales)
     values["copula_logs"] = np.log(values["weights"][:8]) - np.linalg.slogdet(scales)[1]
     parts = jax.tree.map(jnp.asarray, values)
     target = Target(Partial(_mixed_family, parts), init=parts["means"][-1])

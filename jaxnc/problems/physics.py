@@ -45,7 +45,8 @@ def _sweep(key: PRNGKeyArray, spins: Array) -> tuple[Array, Array]:
     """
     uniforms = random.uniform(key, (spins.size + 2,), jnp.float32)
     chosen = np.indices(spins.shape).sum(axis=0) % 2 == (uniforms[0] < 0.5)
-    signs, shift = 2 * spins.astype(jnp.float32) - 1, np.roll(np.eye(len(spins)), 1, 0)
+    signs = 2 * spins.astype(jnp.float32) - 1
+    shift = np.roll(np.eye(len(spins)), 1, 0)
     neighbours = jnp.asarray(shift + shift.T, jnp.float32)
     field = matmul(neighbours, signs) + matmul(signs, neighbours)
     # The mean square field is 4 + 20·coupling² when hot, and about 11.5 at the critical point.

@@ -52,11 +52,9 @@ class MissingCovariates:
 
     def log_likelihood(self, params: PyTree) -> Scalar:
         """The exact marginal log likelihood of either model's parameters."""
-        (y, first), slopes, scales = (
-            self.incomplete,
-            params["slopes"],
-            jnp.exp(params["log_scales"]),
-        )
+        y, first = self.incomplete
+        slopes = params["slopes"]
+        scales = jnp.exp(params["log_scales"])
         mean = _intercept(params) + slopes[0] * first + slopes[1] * params["means"][1]
         terms = norm.logpdf(y, mean, jnp.hypot(_NOISE, slopes[1] * scales[1]))
         terms += norm.logpdf(first, params["means"][0], scales[0])
@@ -80,7 +78,8 @@ def missing_covariates(
     missing: float = 0.1, *, num_rows: int = 200, seed: int = 0
 ) -> MissingCovariates:
     """y = 0.1 + x1 + x2 + noise of variance 2, with x2 absent from a share `missing` of rows."""
-    rng, lost = np.random.default_rng(seed), round(missing * num_rows)
+    rng = np.random.default_rng(seed)
+    lost = round(missing * num_rows)
     first, second = rng.normal(1, 1, (2, num_rows))
     y, first, second = map(
         jnp.asarray, (0.1 + first + second + rng.normal(0, _NOISE, num_rows), first, second)

@@ -39,7 +39,8 @@ def _rejecting(draw: Callable[..., Array], reach: PyTree) -> Callable[[PRNGKeyAr
 
 
 def _funnel(point: Array) -> Scalar:
-    neck, rest = point[0], point[1:]
+    neck = point[0]
+    rest = point[1:]
     squares = neck**2 + jnp.sum(rest**2) * jnp.exp(-neck)
     return -0.5 * (squares + rest.size * neck + point.size * _LOG_2PI)
 
@@ -60,7 +61,8 @@ def funnel(dim: int = 16, *, with_prior: bool = False) -> Problem:
     return Problem(_in_box(_funnel, reach), float(log_z), _rejecting(draw, reach))
 
 
-_LAG_ONE, _GAMMA_SHAPE = 0.9, 8.0
+_LAG_ONE = 0.9
+_GAMMA_SHAPE = 8.0
 
 
 def _correlated(point: Array) -> Scalar:

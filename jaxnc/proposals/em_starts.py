@@ -49,7 +49,8 @@ def spread_means(key: PRNGKeyArray, points: Array, count: int) -> tuple[Array, A
 
     Returns the centres and, for the first k of them, a typical variance about the nearest.
     """
-    columns, dim = points.T, points.shape[1]
+    columns = points.T
+    dim = points.shape[1]
 
     def add_centre(nearest: Array, uniforms: Array) -> tuple[Array, tuple[Array, Array]]:
         candidates = points[random.categorical(uniforms, nearest)]

@@ -62,7 +62,8 @@ def _distance_coefficients(components: Components) -> tuple[Array, Array]:
         log_dets = jnp.sum(jnp.log(jnp.diagonal(scales, 0, 1, 2)), axis=1)
     else:
         quadratic = 1 / components.covariances
-        pulls, log_dets = quadratic * means, 0.5 * jnp.sum(jnp.log(components.covariances), axis=1)
+        pulls = quadratic * means
+        log_dets = 0.5 * jnp.sum(jnp.log(components.covariances), axis=1)
     constant = jnp.sum(pulls * means, axis=1, keepdims=True)
     return jnp.concatenate([quadratic, -2 * pulls, constant], axis=1), log_dets
 
@@ -102,8 +103,11 @@ def _maximise(
     old: Components, counts: Array, sums: Array, pseudo_count: float, shrinkage: float
 ) -> Components:
     """σ² = (S + 2a·IQ²)/(n_k + 2a), where `pseudo_count` is 2a and IQ is 1."""
-    dim, rounding = old.means.shape[1], 4 * float(jnp.finfo(sums.dtype).eps)
-    squares, firsts, mass = sums[:, : -dim - 1], sums[:, -dim - 1 : -1], sums[:, -1:]
+    dim = old.means.shape[1]
+    rounding = 4 * float(jnp.finfo(sums.dtype).eps)
+    squares = sums[:, : -dim - 1]
+    firsts = sums[:, -dim - 1 : -1]
+    mass = sums[:, -1:]
     means = jnp.where(mass > 1e-10, firsts / mass, old.means)
     divisor = counts[:, None] + pseudo_count
     if old.full:

@@ -43,7 +43,8 @@ def fit_funnel(points: Positions, inner: Proposal) -> Funnel:
         1 - jnp.eye(dim, dtype=points.dtype)
     )
     is_scale = (jnp.arange(dim) == jnp.argmax(jnp.sum(links**2, axis=1))).astype(points.dtype)
-    scale, ones = matmul(points, is_scale)[:, None], jnp.ones_like(points[:, :1])
+    scale = matmul(points, is_scale)[:, None]
+    ones = jnp.ones_like(points[:, :1])
     # The sizes' own slopes are noisy, but near enough however deep the funnel is.
     slopes = jnp.mean((scale - scale.mean()) * sizes, axis=0) / jnp.var(scale)
     first = jnp.stack([jnp.mean(sizes - slopes * scale, axis=0), slopes])

@@ -32,7 +32,8 @@ def component_shares(
     """
     if isinstance(df, int | float) and (df + dim) % 2 == 0:
         # A whole power needs neither a logarithm nor an exponential.
-        power, top = int(df + dim) // 2, jnp.max(log_factors)
+        power = int(df + dim) // 2
+        top = jnp.max(log_factors)
         roots = (df * jnp.exp((log_factors - top) / power))[:, None] / (df + squared_norms)
         peak = jnp.max(roots, axis=0)
         return (roots * (1 / peak)) ** power, top + power * log(peak)
@@ -80,7 +81,8 @@ class Gaussian(Proposal):
         self, mean: ArrayLike, scale: ArrayLike, *, inverse: tuple[Array, Array] | None = None
     ) -> None:
         dtype = jnp.result_type(float, jnp.asarray(mean), jnp.asarray(scale))
-        self.mean, self.scale = jnp.asarray(mean, dtype), jnp.asarray(scale, dtype)
+        self.mean = jnp.asarray(mean, dtype)
+        self.scale = jnp.asarray(scale, dtype)
         if self.mean.ndim != 1 or self.scale.shape not in (self.mean.shape, self.mean.shape * 2):
             raise ValueError(
                 f"A Gaussian needs a mean of shape (d,) and a scale of shape (d,) or (d, d), not "

@@ -48,7 +48,9 @@ class Mixture(Proposal):
                 "A Mixture needs weights (K,), means (K, d) and scales (K, d) or (K, d, d), not "
                 f"{weights.shape}, {means.shape} and {scales.shape}."
             )
-        self.log_weights, self.means, self.df = jnp.log(weights / jnp.sum(weights)), means, df
+        self.log_weights = jnp.log(weights / jnp.sum(weights))
+        self.means = means
+        self.df = df
         self.scales = scales if scales.ndim == 2 else jnp.tril(scales)
         self.inverse_scales = 1 / scales if scales.ndim == 2 else invert_lower(self.scales)
         valid = jnp.all(jnp.isfinite(self.log_dets)) & jnp.all(self.log_weights <= 0)
@@ -81,7 +83,8 @@ class Mixture(Proposal):
     def _squared_distances(self, points: Float[Array, "n dim"]) -> Float[Array, "k n"]:
         # Points lie along the last axis, which is the one that a CPU vectorises.
         if self._diagonal:
-            columns, means = points.T[:, None], self.means.T[:, :, None]
+            columns = points.T[:, None]
+            means = self.means.T[:, :, None]
             inverses = self.inverse_scales.T[:, :, None]
             return sum_of(lambda j: ((columns[j] - means[j]) * inverses[j]) ** 2, self.dim)
         centre = matmul(jnp.exp(self.log_weights), self.means)

@@ -66,11 +66,14 @@ def select_mixture(
     most = max(2, min(_MAX_COMPONENTS, count // max(_FEWEST_PER_COMPONENT, dim)))
     # An even df + dim makes the density a whole power, which is much cheaper.
     least = min(16, max(4, dim // 2))
-    full, df = dim <= _MAX_FULL_DIM, float(least + (least + dim) % 2)
+    full = dim <= _MAX_FULL_DIM
+    df = float(least + (least + dim) % 2)
     frame = gaussian_fit.robust_fit(points)
-    whitened, held_out = frame.whiten(points), frame.whiten(held_out)
+    whitened = frame.whiten(points)
+    held_out = frame.whiten(held_out)
     centres, variances = em_starts.spread_means(key, whitened, most)
-    origin, unit = jnp.zeros_like(frame.mean), jnp.ones_like(frame.mean)
+    origin = jnp.zeros_like(frame.mean)
+    unit = jnp.ones_like(frame.mean)
 
     def start(size: Array | int) -> Components:
         return Components.start(jnp.arange(most) < size, centres, variances[size - 1] + 1e-8, full)

@@ -26,7 +26,8 @@ def shrunk_moments(
         for_mean: The draws that the old mean is worth, as one number or one for each component.
         for_shape: The same for the old covariance.
     """
-    xp, count = namespace(whitened), weights.sum(axis=-1)
+    xp = namespace(whitened)
+    count = weights.sum(axis=-1)
     near_mean, near_shape = ((count + x)[..., None, None] for x in (for_mean, for_shape))
     weighted = whitened * weights[..., None, :]
     means = weighted.sum(axis=-1, keepdims=True) / near_mean
@@ -56,7 +57,8 @@ def fit_means_and_widths(
     The two are fitted in turn, by weighted least squares and by Fisher scoring from these first
     `log_widths`. The first feature of the widths must be one. Returns both sets of coefficients.
     """
-    xp, column = namespace(values), weights[:, None]
+    xp = namespace(values)
+    column = weights[:, None]
     first = np.eye(len(log_widths), 1, dtype=values.dtype)
     for _ in range(_NUM_SCORINGS):
         precisions = xp.exp(-2 * log_widths_at(for_widths, log_widths))

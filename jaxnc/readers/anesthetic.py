@@ -23,7 +23,9 @@ def read(source: Any) -> Run:
     names = source.columns.get_level_values(0)
     columns = dict(zip(names, np.asarray(source, float).T, strict=True))
     draws = {name: x for name, x in columns.items() if not _BOOKKEEPING.fullmatch(str(name))}
-    weights, kept, log_z = np.asarray(source.get_weights(), float), shuffled(len(source)), None
+    weights = np.asarray(source.get_weights(), float)
+    kept = shuffled(len(source))
+    log_z = None
     if "nlive" in columns and hasattr(source, "logZ"):
         # Its own error bar would take NumPy's global random numbers.
         log_z = float(source.logZ()), float(np.sqrt(source.D_KL() / columns["nlive"].max()))

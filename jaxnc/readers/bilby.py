@@ -12,7 +12,9 @@ def recognises(source: object) -> bool:
 
 
 def read(source: Any) -> Run:
-    table, names, values = source.posterior, source.search_parameter_keys, None
+    table = source.posterior
+    names = source.search_parameter_keys
+    values = None
     if {"log_likelihood", "log_prior"} <= set(table.columns):
         # Its samplers may work with the ratio to the likelihood of pure noise.
         noise = source.log_noise_evidence if source.use_ratio else 0.0

@@ -18,13 +18,12 @@ def recognises(source: object) -> bool:
 
 
 def read(source: Any) -> Run:
-    columns, count = source.paramNames.names, len(source.samples)
+    columns = source.paramNames.names
+    count = len(source.samples)
     draws = {x.name: source.samples[:, i] for i, x in enumerate(columns) if not x.isDerived}
     values = np.zeros(count) if source.loglikes is None else -source.loglikes
-    kept, starts = (
-        shuffled(count),
-        [] if source.chain_offsets is None else source.chain_offsets[1:-1],
-    )
+    kept = shuffled(count)
+    starts = [] if source.chain_offsets is None else source.chain_offsets[1:-1]
     if source.sampler == "mcmc":
         kept = after_burn_in(np.split(np.arange(count), starts), values, source.ignore_rows > 0)
     # Cobaya alone has this column, and it stores minus the log posterior with its constants.

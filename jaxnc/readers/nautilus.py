@@ -23,7 +23,9 @@ def read(source: Any) -> Run:
         draws = {name: np.array([row[name] for row in draws]) for name in draws[0]}
     # With a prior that changes nothing, its own method gives the points in the unit cube.
     plain = copy.copy(source)
-    plain.prior, plain.pass_dict, plain.vectorized = np.asarray, False, True
+    plain.prior = np.asarray
+    plain.pass_dict = False
+    plain.vectorized = True
     log_z = source.log_z, source.n_eff**-0.5
     return from_unit_cube(
         "nautilus", draws, np.exp(log_weights), plain.posterior()[0], log_likelihoods, log_z

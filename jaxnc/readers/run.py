@@ -76,14 +76,13 @@ class Run:
             )
         with np.errstate(all="ignore"):
             share = np.clip((x - low) / (high - low), _NEAREST_TO_A_BOUND, 1 - _NEAREST_TO_A_BOUND)
-            probits, gaps = special.ndtri(share), np.minimum(x - low, high - x)
+            probits = special.ndtri(share)
+            gaps = np.minimum(x - low, high - x)
             logs = np.log(np.maximum(gaps, _NEAREST_TO_A_BOUND * x.std(axis=0)))
             stretch = np.log(np.subtract(high, low)) - (probits**2 + np.log(2 * np.pi)) / 2
         kinds = np.broadcast_arrays(np.isfinite(np.subtract(high, low)), np.isfinite(gaps))
-        free, log_jacobians = (
-            np.select(kinds, [probits, logs], x),
-            np.select(kinds, [stretch, logs]),
-        )
+        free = np.select(kinds, [probits, logs], x)
+        log_jacobians = np.select(kinds, [stretch, logs])
         # Centred columns say that the values are known to hold no other Jacobian.
         centred = free - np.average(free, axis=0, weights=self.weights)
         return dataclasses.replace(self, draws=centred), values + log_jacobians.sum(axis=1)

@@ -13,7 +13,8 @@ def recognises(source: object) -> bool:
 
 
 def read(source: Any) -> Run:
-    if not (result := source if isinstance(source, dict) else getattr(source, "results", None)):
+    result = source if isinstance(source, dict) else getattr(source, "results", None)
+    if not result:
         raise ValueError("This UltraNest sampler has no draws yet. Call run first.")
     fields = "upoints", "points", "weights", "logl"
     cube, points, weights, log_likelihoods = (

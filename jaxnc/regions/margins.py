@@ -40,7 +40,8 @@ class _Value(NamedTuple):
 
 
 def _margin(step: JaxprEqn, inputs: list[_Value]) -> Array | None:
-    name, kinds = step.primitive.name, {jnp.result_type(x.plain).kind for x in inputs}
+    name = step.primitive.name
+    kinds = {jnp.result_type(x.plain).kind for x in inputs}
     if name in _COMPARISONS and kinds == {"f"}:
         return _COMPARISONS[name] * (inputs[0].plain - inputs[1].plain)
     if kinds == {"b"} and name in _CONNECTIVES:

@@ -19,7 +19,8 @@ from jaxnc.runtime.programs import Program, inputs_read
 
 Test = Callable[[Point], ArrayLike]
 # The numbers in one batch, and the most steps towards the region.
-_BATCH_ENTRIES, _MOST_STEPS = 2**14, 600
+_BATCH_ENTRIES = 2**14
+_MOST_STEPS = 600
 _STEPS_TO_A_WALL = 8
 
 
@@ -27,7 +28,8 @@ class _Sites(Mapping):
     """The sites by name, with a record of those that were asked for."""
 
     def __init__(self, values: Point, asked: set[str]) -> None:
-        self._values, self._asked = values, asked
+        self._values = values
+        self._asked = asked
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._values:
@@ -67,15 +69,18 @@ class Region:
     """
 
     def __init__(self, sites: Program, layout: Layout, test: Test) -> None:
-        self._sites, self._layout, self._test, self.asked = sites, layout, test, set[str]()
-        dim, verdict = (
-            sum(layout.sizes),
-            lambda free: with_margin(self._verdict, sites.inline(free)),
-        )
+        self._sites = sites
+        self._layout = layout
+        self._test = test
+        self.asked = set[str]()
+        dim = sum(layout.sizes)
+        verdict = lambda free: with_margin(self._verdict, sites.inline(free))
         try:
-            function, program = _margins, Program.trace(verdict, layout.free)
+            function = _margins
+            program = Program.trace(verdict, layout.free)
         except jax.errors.JAXTypeError:
-            function, program = _sites, sites
+            function = _sites
+            program = sites
         self._has_margins = function is _margins
         rows = jax.ShapeDtypeStruct(
             (int(np.clip(_BATCH_ENTRIES // dim, 1, 512)), dim), layout.dtype
@@ -130,7 +135,8 @@ class Region:
         for _ in range(_STEPS_TO_A_WALL):
             (margins, _), slopes = self._batched.map(finite(points))
             lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
-            normals, distances = slopes / lengths, margins[:, None] / lengths
+            normals = slopes / lengths
+            distances = margins[:, None] / lengths
             points -= distances * normals
         planes = np.column_stack([normals, -np.sum(normals * points, axis=1)])
         tolerance = float(np.finfo(self._batched.dtype).eps) ** 0.5
@@ -151,9 +157,11 @@ class Region:
         for _ in range(_MOST_STEPS * self._has_margins):
             (margins, inside), slopes = self._batched.map(finite(positions[outside]))
             lengths = np.linalg.norm(slopes := finite(slopes) * widths, axis=1)
-            if not np.any(moving := ~inside & (lengths > 0)):
+            moving = ~inside & (lengths > 0)
+            if not np.any(moving):
                 break
-            outside, lengths = outside[moving], lengths[moving]
+            outside = outside[moving]
+            lengths = lengths[moving]
             beyond = 1 + rng.random(len(outside)) ** 4
             steps = (beyond * abs(margins[moving]) / lengths**2)[:, None] * slopes[moving] * widths
             # Newton's step is far too long up a flat stretch, as that of an exponential.

@@ -17,9 +17,12 @@ from jaxnc.planner.search import far_positions
 from jaxnc.planner.walkers import Mover
 from jaxnc.regions.region import Region
 
-_NUM_WALKERS, _MOST_ROUNDS, _MOVES = 256, 30, 4
+_NUM_WALKERS = 256
+_MOST_ROUNDS = 30
+_MOVES = 4
 # So many far points are tried, in batches, before a region counts as empty.
-_NUM_FAR, _FAR_BATCHES = 512, 16
+_NUM_FAR = 512
+_FAR_BATCHES = 16
 
 
 class Restricted(Evaluator):
@@ -31,7 +34,9 @@ class Restricted(Evaluator):
 
     def __init__(self, whole: Evaluator, region: Region, sample: Rows) -> None:
         vars(self).update(vars(whole.with_data_of(whole.model)))
-        self._region, self._sample, self.walled = region, sample, region.walls(sample)
+        self._region = region
+        self._sample = sample
+        self.walled = region.walls(sample)
         low, high = np.quantile(sample, [0.16, 0.84], axis=0)
         self._widths = (high - low) / 2
 
@@ -55,14 +60,16 @@ class Restricted(Evaluator):
 
     def start_inside(self, rng: np.random.Generator) -> KnownDraws | None:
         """Walkers that have settled in the region, or None if no point of it was found."""
-        if not len(points := self._first_points(rng)):
+        points = self._first_points(rng)
+        if not len(points):
             return None
         points = np.resize(points, (_NUM_WALKERS, self.dim))
         # Copies of a few points have no shape of their own.
         jittered = points + 1e-3 * self._widths * rng.standard_normal(points.shape)
         if len(np.unique(points, axis=0)) < _NUM_WALKERS:
             points = np.where(np.isfinite(self.values(jittered))[:, None], jittered, points)
-        mover, values = Mover(Whole(self, np.arange(self.dim), None), rng), self.values(points)
+        mover = Mover(Whole(self, np.arange(self.dim), None), rng)
+        values = self.values(points)
         with contextlib.suppress(Exhausted):
             for _ in range(_MOST_ROUNDS):
                 # Those far below any typical point take the places of others, but a half stays.
@@ -71,7 +78,8 @@ class Restricted(Evaluator):
                 pool = Pool(points[kept], np.ones(len(kept)), values[kept])
                 atlas = gaussian(pool, dense=8 * self.dim < len(kept), by_slopes=False)
                 walkers = mover.at(atlas, points[np.resize(kept, _NUM_WALKERS)])
-                before, (points, values, *_) = values, mover.walk(atlas, walkers, _MOVES)[-1]
+                before = values
+                points, values, *_ = mover.walk(atlas, walkers, _MOVES)[-1]
                 change = abs(np.mean(finite(values - before)))
                 if len(kept) == _NUM_WALKERS and change < 3 * values.std() / _NUM_WALKERS**0.5:
                     break

@@ -16,9 +16,11 @@ from jaxnc.regions.region import Region
 # Gives about so many positions, in independent pairs of neighbouring rows, with log weights.
 Drawer: TypeAlias = Callable[[int], tuple[Rows, Rows]]
 # A pilot has at most this many draws. With fewer of them inside, its error says too little.
-_PILOT, _FEWEST_INSIDE = 2048, 30
+_PILOT = 2048
+_FEWEST_INSIDE = 30
 # Counting may take this much effort, in about nanoseconds, before the planner is cheaper.
-_MOST_EFFORT, _BLOCK_ENTRIES = 1e9, 2**18
+_MOST_EFFORT = 1e9
+_BLOCK_ENTRIES = 2**18
 
 
 class Share(NamedTuple):
@@ -37,7 +39,9 @@ def from_atlas(attempt: Attempt | None) -> Drawer | None:
     """Draws of the planner's frozen atlas, if they are whole positions with exact weights."""
     if attempt is None or attempt.outcome is None:
         return None
-    f, mover, (made, atlas, *_) = attempt.loop.integrand, attempt.loop.mover, attempt.outcome
+    f = attempt.loop.integrand
+    mover = attempt.loop.mover
+    made, atlas, *_ = attempt.outcome
     if made.num_steps or (isinstance(f, Marginal) and not f.conditional.exact):
         return None
 
@@ -53,7 +57,8 @@ def from_atlas(attempt: Attempt | None) -> Drawer | None:
 
 def _share(inside: Rows, log_weights: Rows) -> Share:
     weights = shares_of(log_weights)
-    if not (share := weights @ inside):
+    share = weights @ inside
+    if not share:
         return Share(-math.inf, math.inf)
     pairs = (weights * (inside / share - 1)).reshape(-1, 2).sum(axis=1)
     # One more draw might have fallen on the other side.

@@ -46,7 +46,8 @@ def map_in_chunks(batch_fn: Callable[[PyTree], PyTree], points: PyTree, chunk_si
 
     def join(chunks: jax.Array) -> jax.Array:
         rows = chunks.reshape(num_chunks * size, *chunks.shape[2:])
-        last, overlap = len(rows) - size, len(rows) - count
+        last = len(rows) - size
+        overlap = len(rows) - count
         return jnp.concatenate([rows[:last], rows[last + overlap :]]) if overlap else rows
 
     return jax.tree.map(join, jax.lax.map(apply, jnp.arange(num_chunks, dtype=jnp.int32)))

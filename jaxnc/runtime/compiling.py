@@ -122,7 +122,8 @@ def compiled(function: AnyFunction, is_brief: Callable[..., bool] | None = None)
             with full_precision():
                 return Skeleton.split(function(*args, **kwargs))
 
-        on_arrays.__name__, on_arrays.__qualname__ = function.__name__, function.__qualname__
+        on_arrays.__name__ = function.__name__
+        on_arrays.__qualname__ = function.__qualname__
         return jax.jit(on_arrays, static_argnums=0, compiler_options=dict(options or ()) or None)
 
     @lenient

@@ -182,7 +182,9 @@ def thinned_scan(
 
     On an accelerator the loop of that traced length is the outer one, so it seldom waits.
     """
-    step, record, count = jax.jit(step), jax.jit(record), len(jax.tree.leaves(rows)[0])
+    step = jax.jit(step)
+    record = jax.jit(record)
+    count = len(jax.tree.leaves(rows)[0])
 
     def by_rows(state: State, row: PyTree) -> tuple[State, PyTree]:
         turn = lambda index, state: step(state, row, index)
@@ -242,7 +244,8 @@ def new_bar(total: int | None, label: str) -> tqdm | None:
 @contextlib.contextmanager
 def progress_bar(total: int, label: str) -> Iterator[Callable[[int], object]]:
     """Yield `advance(count)`, for a `new_bar`."""
-    if (bar := new_bar(total, label)) is None:
+    bar = new_bar(total, label)
+    if bar is None:
         yield lambda count: None
         return
     with bar:

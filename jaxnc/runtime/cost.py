@@ -42,10 +42,8 @@ def _shape(variable: Var | Literal) -> tuple[int, ...]:
 
 
 def _weight(equation: JaxprEqn) -> int:
-    name, dtypes = (
-        equation.primitive.name,
-        [getattr(x.aval, "dtype", None) for x in equation.outvars],
-    )
+    name = equation.primitive.name
+    dtypes = [getattr(x.aval, "dtype", None) for x in equation.outvars]
     return _SLOW.get(name) or (
         _SLOW_IN_FLOAT64.get(name, 1) if "float64" in map(str, dtypes) else 1
     )
@@ -66,12 +64,12 @@ def _walk(jaxpr: Jaxpr, varying: set[Var]) -> Cost:
         if not any(variable in varying for variable in inputs):
             continue
         varying.update(equation.outvars)
-        name, size = (
-            equation.primitive.name,
-            max(map(math.prod, map(_shape, equation.outvars)), default=0),
-        )
-        footprint, work = max(footprint, size), work + size * _weight(equation)
-        operations, stored = operations + 1, stored + size
+        name = equation.primitive.name
+        size = max(map(math.prod, map(_shape, equation.outvars)), default=0)
+        footprint = max(footprint, size)
+        work = work + size * _weight(equation)
+        operations = operations + 1
+        stored = stored + size
         if name == "dot_general":
             axes = equation.params["dimension_numbers"][0][0]
             depth = math.prod(_shape(equation.invars[0])[axis] for axis in axes)
@@ -89,8 +87,10 @@ def _walk(jaxpr: Jaxpr, varying: set[Var]) -> Cost:
                 pairs = zip(inner.invars, equation.invars, strict=True)
                 moving = {own for own, v in pairs if isinstance(v, Var) and v in varying}
             cost = _walk(inner, moving)
-            footprint, work = max(footprint, cost.footprint), work + trips * cost.work
-            operations, stored = operations + trips * cost.operations, stored + trips * cost.stored
+            footprint = max(footprint, cost.footprint)
+            work = work + trips * cost.work
+            operations = operations + trips * cost.operations
+            stored = stored + trips * cost.stored
             hosted |= cost.hosted or equation.params.get("name") == HOSTED
     return Cost(footprint, work, operations, hosted, stored)
 

@@ -102,7 +102,8 @@ class Batched:
             if len(_kept) > _MOST_KEPT:
                 _kept.popitem(last=False)
         convert = widen if found.wide else lambda x: x
-        self.size, self.dtype = rows.shape[0], convert(np.zeros((), rows.dtype)).dtype
+        self.size = rows.shape[0]
+        self.dtype = convert(np.zeros((), rows.dtype)).dtype
         with self._precision():
             typed = [convert(np.array(x, y.dtype)) for x, y in zip(arrays, shapes, strict=True)]
             self._data = jax.device_put(typed) if found.prepare is None else found.prepare(*typed)

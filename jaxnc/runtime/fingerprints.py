@@ -28,7 +28,8 @@ class Fingerprint:
     """A nested tuple that is hashed only once."""
 
     def __init__(self, *content: Hashable) -> None:
-        self._content, self._hash = content, hash(content)
+        self._content = content
+        self._hash = hash(content)
 
     def __hash__(self) -> int:
         return self._hash
@@ -107,7 +108,8 @@ def _of_parameters(equation: JaxprEqn) -> Hashable:
 
 def of_jaxpr(jaxpr: Jaxpr) -> Fingerprint:
     """The operations of a trace, their wiring, and the values that are written into it."""
-    if (found := _known.get(jaxpr)) is not None:
+    found = _known.get(jaxpr)
+    if found is not None:
         return found
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: number for number, variable in enumerate(inputs)}

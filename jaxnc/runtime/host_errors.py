@@ -19,7 +19,8 @@ _forgiving: list[None] = []
 def forgiving() -> Iterator[None]:
     """Let host functions fail quietly, at points far from any that their user would try."""
     _forgiving.append(None)
-    logger, silent = logging.getLogger("jax._src.callback"), lambda record: False
+    logger = logging.getLogger("jax._src.callback")
+    silent = lambda record: False
     logger.addFilter(silent)
     try:
         with np.errstate(all="ignore"):
@@ -50,7 +51,8 @@ def surface_host_errors() -> Iterator[None]:
     _raised.clear()
     _calls[0] += 1
     # JAX would also log the exception, with its traceback.
-    logger, unreported = logging.getLogger("jax._src.callback"), lambda record: not _raised
+    logger = logging.getLogger("jax._src.callback")
+    unreported = lambda record: not _raised
     logger.addFilter(unreported)
     try:
         yield

@@ -42,6 +42,7 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
 def refuse_ignored(module: eqx.Module, names: Collection[str], reason: str) -> None:
     """Raise if any of the fields `names` was changed from its default although it has no effect."""
     for name in names:
-        value, default = getattr(module, name), module.__dataclass_fields__[name].default
+        value = getattr(module, name)
+        default = module.__dataclass_fields__[name].default
         if value is not default and (default is None or value != default):
             raise ValueError(f"{type(module).__name__} ignores {name} {reason}. Leave it out.")

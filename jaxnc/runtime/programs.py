@@ -84,7 +84,8 @@ def needed_steps(
     equations: Sequence[JaxprEqn], outputs: Sequence[Var | Literal], quiet: bool = False
 ) -> list[JaxprEqn]:
     """Those that the outputs depend on; and unless it is `quiet`, those with effects."""
-    live, kept = set(_variables(outputs)), []
+    live = set(_variables(outputs))
+    kept = []
     for equation in reversed(equations):
         if (equation.effects and not quiet) or not live.isdisjoint(equation.outvars):
             live.update(_variables(equation.invars))
@@ -117,7 +118,9 @@ def _only_spreads(equation: JaxprEqn) -> bool:
 
 def split_at_data(jaxpr: Jaxpr, count: int) -> tuple[Jaxpr, Jaxpr]:
     """The steps that need only the first `count` inputs; and the rest, which read their results."""
-    known, once, always = set(jaxpr.invars[:count]), [], []
+    known = set(jaxpr.invars[:count])
+    once = []
+    always = []
     for step in jaxpr.eqns:
         if known.issuperset(_variables(step.invars)) and not (step.effects or _only_spreads(step)):
             known.update(step.outvars)
@@ -149,7 +152,8 @@ class Program(eqx.Module):
         used = {
             x: y for x, y in zip(closed.jaxpr.constvars, closed.consts, strict=True) if x in read
         }
-        variables, values = list(used), list(used.values())
+        variables = list(used)
+        values = list(used.values())
 
         def hoist(atom: Var | Literal) -> Var | Literal:
             if not isinstance(atom, Literal) or not (type_of(atom).shape or _is_number(atom)):
@@ -203,7 +207,8 @@ class Program(eqx.Module):
 
         If it is `quiet`, steps that only print or call back are left out.
         """
-        code, leaves = self.code, self.code.arguments.flatten_up_to(arguments)
+        code = self.code
+        leaves = self.code.arguments.flatten_up_to(arguments)
         wanted = code.results.unflatten(code.jaxpr.outvars)
         outputs, structure = jax.tree.flatten(operator.attrgetter(only)(wanted) if only else wanted)
         inputs = zip(leaves, code.jaxpr.invars[code.num_constants :], strict=True)

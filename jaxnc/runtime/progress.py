@@ -19,7 +19,8 @@ def counting(budget: int | None) -> Iterator[None]:
     try:
         yield
     finally:
-        if (bar := _counts.pop()["bar"]) is not None:
+        bar = _counts.pop()["bar"]
+        if bar is not None:
             bar.close()
 
 

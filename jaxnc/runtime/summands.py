@@ -49,7 +49,9 @@ def _inlined(
 
 
 def _form_after(step: JaxprEqn, forms: list[_Form]) -> _Form:
-    name, most, least = step.primitive.name, max(forms), min(forms)
+    name = step.primitive.name
+    most = max(forms)
+    least = min(forms)
     if most is _Form.PLAIN:
         is_square = name == "mul" and step.invars[0] is step.invars[1]
         if name == "dot_general" and least is _Form.PLAIN:
@@ -80,9 +82,11 @@ def _code_of_summands(code: Code) -> Code | None:
     outputs = _inlined(ClosedJaxpr(code.jaxpr, []), code.jaxpr.invars, steps)
     parts = code.results.unflatten(outputs).parts
     steps = needed_steps(steps, parts, quiet=True)
-    if not (found := list(_summands(steps, code.jaxpr.invars[code.num_constants :]))):
+    found = list(_summands(steps, code.jaxpr.invars[code.num_constants :]))
+    if not found:
         return None
-    jaxpr, results = code.jaxpr.replace(outvars=found, eqns=steps), jax.tree.structure(found)
+    jaxpr = code.jaxpr.replace(outvars=found, eqns=steps)
+    results = jax.tree.structure(found)
     return Code(jaxpr, ("summands", code.fingerprint), code.groups, code.arguments, results)
 
 

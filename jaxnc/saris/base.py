@@ -212,10 +212,8 @@ class UmbrellaMethod(RatioMethod):
         dim = max(each.dim for each in densities)
         if chains is not None and self._is_auto and densities[0].dim == densities[1].dim:
             (points0, own0, _), (points1, own1, _) = (each.pooled() for each in chains)
-            (other0, nan0), (other1, nan1) = (
-                densities[1].evaluate(points0),
-                densities[0].evaluate(points1),
-            )
+            other0, nan0 = densities[1].evaluate(points0)
+            other1, nan1 = densities[0].evaluate(points1)
             result = self._by_stored_draws(
                 run_key, own0 - other0, other1 - own1, jnp.mean(jnp.abs(own0))
             )

@@ -20,9 +20,12 @@ from jaxnc.saris import recursion
 from jaxnc.saris.sources import Draw, Source
 
 # Batch means give the error bar, which needs some tens of them to be steady.
-_NUM_BATCHES, _MIN_BATCHES_TO_STOP, _BATCHES_BETWEEN_CHECKS = 200, 40, 10
+_NUM_BATCHES = 200
+_MIN_BATCHES_TO_STOP = 40
+_BATCHES_BETWEEN_CHECKS = 10
 # In standard errors and in nats: more than a settled recursion shows by chance.
-_MAX_DRIFT_Z, _MAX_WANDER = 4.0, 1.0
+_MAX_DRIFT_Z = 4.0
+_MAX_WANDER = 1.0
 # Each crossing is about one independent look at the ratio.
 _MIN_CROSSINGS = 20
 # One batch with this share of the variance marks a heavy tail.
@@ -97,7 +100,8 @@ def run(
     key: PRNGKeyArray, source: Source, source_state: PyTree, opening: Opening, plan: Plan, name: str
 ) -> Ratio:
     """Heat, then average. An array of recursions gives the sum of their log ratios."""
-    start, dtype = opening.log_ratio, opening.log_ratio.dtype
+    start = opening.log_ratio
+    dtype = opening.log_ratio.dtype
     num_averaged = plan.num_steps - plan.num_heating
     length = -(-num_averaged // _NUM_BATCHES)
     num_batches = num_averaged // length
@@ -107,7 +111,8 @@ def run(
         state = walk.recursion
         # The iterate is kept relative to the start, so that small steps survive rounding.
         source_state, draw = source.draw(noise, walk.source_state, start + state.log_ratio, index)
-        increment, slope = jnp.mean(draw.increment, axis=0), jnp.mean(draw.slope, axis=0)
+        increment = jnp.mean(draw.increment, axis=0)
+        slope = jnp.mean(draw.slope, axis=0)
         moved = recursion.step(
             state._replace(count=index),
             increment,
@@ -152,7 +157,8 @@ def run(
         first = heating + batch * length
         empty = walk, tuple(jnp.zeros_like(batches[0])), trace
         walk, sums, trace = run_steps(jnp.maximum(first, 0), first + length, empty)
-        batches, filled = batches.at[jnp.maximum(batch, 0)].set(jnp.stack(sums) / length), batch + 1
+        batches = batches.at[jnp.maximum(batch, 0)].set(jnp.stack(sums) / length)
+        filled = batch + 1
         done = jnp.zeros((), bool)
         if plan.target_stderr is not None:
             due = (filled >= _MIN_BATCHES_TO_STOP) & (filled % _BATCHES_BETWEEN_CHECKS == 0)
@@ -189,7 +195,8 @@ def run(
     average, shift, error, slope, wander, peak_share = _estimate(
         batches, filled.astype(dtype), plan.frozen
     )
-    log_ratio, (cost, num_nan, crossings) = jnp.sum(start) + (average + shift), walk.totals
+    log_ratio = jnp.sum(start) + (average + shift)
+    cost, num_nan, crossings = walk.totals
     stderr, status = assess_error(log_ratio, error, opening.magnitude)
     overlap = slope * filled * length * shape[0]
     drifting = (jnp.abs(shift) > _MAX_DRIFT_Z * stderr + 1e-3) | (wander > _MAX_WANDER)

@@ -62,7 +62,8 @@ def _track(
     """One online step, and the log likelihood ratio after it."""
     found = latent.differences(models, params, latents)
     # Restart any recursion that the parameters have left far behind, as they do at first.
-    low, high = jnp.min(found, axis=0), jnp.max(found, axis=0)
+    low = jnp.min(found, axis=0)
+    high = jnp.max(found, axis=0)
     lost = (state.log_ratio < low - 3) | (state.log_ratio > high + 3) | (state.count == 0)
     middle = jnp.nan_to_num((low + high) / 2, posinf=0.0, neginf=0.0)
     state = state._replace(
@@ -173,10 +174,8 @@ def _test(
     recent = lambda trace: jax.tree.map(lambda x: jnp.mean(x[3 * num_steps // 4 :], axis=0), trace)
     fits = [fit._replace(params=recent(trace)) for fit, trace in zip(fits, traces, strict=True)]
     cost: Any = num_steps * (6 + sum(map(latent.draw_cost, models)))
-    statistic, error = (
-        recent(online),
-        jnp.sqrt(variance_of_mean(online[None, 3 * num_steps // 4 :])),
-    )
+    statistic = recent(online)
+    error = jnp.sqrt(variance_of_mean(online[None, 3 * num_steps // 4 :]))
     stderr, status = assess_error(statistic / 2, error / 2)
     diagnostics: Diagnostics = {"online_statistic": statistic}
     if num_refine:
@@ -194,7 +193,9 @@ def _test(
             + models[0].observed(fits[0].params)
             - models[1].observed(fits[1].params)
         )
-        stderr, status, cost = refined.stderr, refined.status, cost + refined.num_evaluations
+        stderr = refined.stderr
+        status = refined.status
+        cost = cost + refined.num_evaluations
         diagnostics |= {"slope": refined.diagnostics["slope"]}
     gain = sum(map(_remaining_gain, jax.random.split(gain_key), models, fits))
     return LikelihoodRatioTest(

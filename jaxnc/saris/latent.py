@@ -79,7 +79,8 @@ class LatentModel(eqx.Module):
 
 def as_programs(model: LatentModel) -> LatentModel:
     """The model with the data that its functions read now."""
-    params, latents = model.params, model.latents
+    params = model.params
+    latents = model.latents
     examples = {
         "log_joint": (params, latents),
         "log_observed": (params,),

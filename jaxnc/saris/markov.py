@@ -43,7 +43,8 @@ class MarkovSource(Source):
             second.colour(first.whiten(position)),
             first.colour(second.whiten(position)),
         )
-        back_is_away, log_jacobian = in_first(image) != forward, second.log_det - first.log_det
+        back_is_away = in_first(image) != forward
+        log_jacobian = second.log_det - first.log_det
         log_odds = math.log(_JUMP_AWAY / (1 - _JUMP_AWAY))
         correction = jnp.where(forward, log_jacobian, -log_jacobian)
         return image, correction + log_odds * (back_is_away.astype(position.dtype) - away)

@@ -93,7 +93,8 @@ class Saris(UmbrellaMethod, EvidenceMethod):
     def _against_adaptive(
         self, key: PRNGKeyArray, density: Density, move: Move, region: pilot.Region
     ) -> Ratio:
-        frame, count = region.frame, len(region.points)
+        frame = region.frame
+        count = len(region.points)
         variances = frame.scale**2 if frame.scale.ndim == 1 else jnp.sum(frame.scale**2, axis=1)
         walkers, _ = TemperedPath(density, None).evaluate(region.points)
         start = jnp.mean(walkers.statistic - frame.log_prob(region.points))

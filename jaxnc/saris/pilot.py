@@ -62,10 +62,12 @@ def locate(
     if chains is None:
         steps = num_steps or default_pilot_steps(move, density.dim)
         pilot = warm_up(pilot_key, density, move, 1 if density.dim == 1 else 8, steps)
-        points, cost = pilot.positions.reshape(-1, density.dim), pilot.num_evaluations
+        points = pilot.positions.reshape(-1, density.dim)
+        cost = pilot.num_evaluations
     else:
         points = chains.pooled()[0]
-    fit, spare = fit_gaussian(points, diagonal=dim > MAX_DENSE_DIM), dim - density.dim
+    fit = fit_gaussian(points, diagonal=dim > MAX_DENSE_DIM)
+    spare = dim - density.dim
     ones = jnp.ones(spare, points.dtype)
     scale = (
         jnp.append(fit.scale, ones)

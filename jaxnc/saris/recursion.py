@@ -12,7 +12,8 @@ from jaxnc.runtime.control import cheap_branch
 # As in equation 22 of Guédon, Baey and Kuhn.
 _HEATING_STEP = 0.1
 # In heating, the step grows by this factor each time once the sign has held for this long.
-_GROWTH, _PATIENCE = 1.1, 20
+_GROWTH = 1.1
+_PATIENCE = 20
 
 
 class SarisState(NamedTuple):
@@ -65,8 +66,10 @@ def step(
         num_heating: The steps before averaging begins.
         gain: Multiplies the default step sizes.
     """
-    dtype, heating = state.log_ratio.dtype, state.count < num_heating
-    increment, streak = jnp.asarray(increment, dtype), state.streak
+    dtype = state.log_ratio.dtype
+    heating = state.count < num_heating
+    increment = jnp.asarray(increment, dtype)
+    streak = state.streak
     if step_size is None:
         # Unbounded increments could otherwise throw the iterate far out in one step.
         bounded = lambda size: jnp.clip(gain * size * increment, -1.0, 1.0).astype(dtype)

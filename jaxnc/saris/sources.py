@@ -45,7 +45,8 @@ class Pair(Path):
         def padded(each: Density | Proposal) -> Scalar:
             if isinstance(each, Proposal):
                 return each.log_prob(position[None])[0]
-            value, spare = each.log_density(position[: each.dim]), position[each.dim :]
+            value = each.log_density(position[: each.dim])
+            spare = position[each.dim :]
             return value + standard_log_prob(jnp.sum(spare**2), spare.size) if spare.size else value
 
         return padded(self.density), padded(self.other)
@@ -180,14 +181,16 @@ class AdaptiveSource(Source):
             in_use,
         )
         move_key, reference_key = jax.random.split(key)
-        path, reference = TemperedPath(self.density, None), Gaussian(*in_use)
+        path = TemperedPath(self.density, None)
+        reference = Gaussian(*in_use)
         walkers, info = self.move.step(move_key, path, walkers, 1.0, self.tuning)
         points, log_probs = reference.sample_with_log_prob(reference_key, len(walkers.position))
         values, num_nan = self.density.evaluate(points)
         differences = jnp.concatenate(
             [walkers.statistic - reference.log_prob(walkers.position), values - log_probs]
         )
-        offsets, rate = walkers.position - mean, 1 / (steps_seen + 1)
+        offsets = walkers.position - mean
+        rate = 1 / (steps_seen + 1)
         mean += rate * jnp.mean(offsets, axis=0)
         variance += rate * (jnp.mean(offsets**2, axis=0) - variance)
         cost = (info.num_evaluations + 1) * len(points)

@@ -55,7 +55,8 @@ NAMED: dict[str, Umbrella] = {"optimal": Blend(0.0), "mixture": Blend(1.0), "geo
 
 def terms_under(a: Array, b: Array, log_proposal: Array) -> tuple[Array, Array]:
     """(f0 − r·f1)/π̃ and (f0 + r·f1)/2π̃ for any proposal."""
-    first, second = jnp.exp(a - log_proposal), jnp.exp(b - log_proposal)
+    first = jnp.exp(a - log_proposal)
+    second = jnp.exp(b - log_proposal)
     return first - second, (first + second) / 2
 
 

@@ -23,7 +23,8 @@ from jaxnc.spaces.rules import Included
 from jaxnc.verbs.average import pooled
 
 # The draws come from at most this many choices of a model, each of which takes a fit.
-_MOST_CHOICES, _NUM_PROBES = 1000, 4
+_MOST_CHOICES = 1000
+_NUM_PROBES = 4
 
 
 def _likelihood_slopes(part: Part, positions: Array) -> Array:
@@ -33,7 +34,8 @@ def _likelihood_slopes(part: Part, positions: Array) -> Array:
 
 def _entries_read(source: Source, model: Evaluator, positions: Rows) -> dict[str, Rows]:
     """For each entry of each site, whether the likelihood depends on it."""
-    layout, read = source.layout, np.ones(model.dim, bool)
+    layout = source.layout
+    read = np.ones(model.dim, bool)
     if model.smooth:
         rows = jax.ShapeDtypeStruct((_NUM_PROBES, model.dim), layout.dtype)
         slopes = Batched(_likelihood_slopes, Part(source.model.forward, layout), rows, rough=True)
@@ -65,10 +67,8 @@ def averaged_draws(
         def fitted(mask: Rows, count: int) -> tuple[dict[str, Rows], dict[str, Rows]]:
             if not sum((source := estimator.source(mask)).layout.sizes):
                 return {}, {}
-            model, positions = (
-                Evaluator(source.model, source.layout),
-                estimator.positions(mask, count),
-            )
+            model = Evaluator(source.model, source.layout)
+            positions = estimator.positions(mask, count)
             leaves = model.own.unravel_rows(model.constrain(positions)[0])
             sites = dict(zip(leaf_names(model.own.free), leaves, strict=True))
             return sites, _entries_read(source, model, positions)

@@ -35,7 +35,9 @@ from jaxnc.verbs.door import estimate_from, may_round, run_planner
 # The error of a first estimate, which only says how much a model matters.
 SKETCH = 0.1
 # Fewer models are not worth a plan; and fewer than the second, not worth compiling it.
-FEWEST_PLANNED, _FEWEST_COMPILED, _BATCH = 9, 200, 16
+FEWEST_PLANNED = 9
+_FEWEST_COMPILED = 200
+_BATCH = 16
 
 
 def _row(result: Evidence) -> Estimates:
@@ -53,8 +55,11 @@ class OneByOne:
     def __init__(
         self, make: Callable[[Rows], TargetLike], method: EvidenceMethod, rng: np.random.Generator
     ) -> None:
-        self._make, self._method, self._rng = make, method, rng
-        self.notes, self.spent = set[tuple[str, ...]](), 0.0
+        self._make = make
+        self._method = method
+        self._rng = rng
+        self.notes = set[tuple[str, ...]]()
+        self.spent = 0.0
 
     def _key(self) -> PRNGKeyArray:
         return jax.random.wrap_key_data(
@@ -66,7 +71,8 @@ class OneByOne:
         return read(self._key(), self._make(mask), Given(None), self._method)
 
     def _to_within(self, stderr: float) -> EvidenceMethod:
-        if type(method := self._method) is Auto:
+        method = self._method
+        if type(method) is Auto:
             object.__setattr__(method := copy.copy(method), "target_stderr", stderr)
         return method
 
@@ -101,7 +107,8 @@ class OneByOne:
 
     def positions(self, mask: Rows, count: int) -> Rows:
         """So many from a model's posterior."""
-        if (sample := jax.device_get(self._sample(mask, count))) is None:
+        sample = jax.device_get(self._sample(mask, count))
+        if sample is None:
             raise ValueError("This method makes no draws. Leave method out to get averaged ones.")
         return sample.positions[resample(self._rng, shares_of(sample.log_weights), count)]
 
@@ -118,7 +125,10 @@ class Together(OneByOne):
         size: float,
     ) -> None:
         super().__init__(make, method, rng)
-        self._pilots, self._size, self._auto, self._was_wrong = pilots, size, method, False
+        self._pilots = pilots
+        self._size = size
+        self._auto = method
+        self._was_wrong = False
         self._first = first = super().source(pilots[0])
         layouts: list[Layout] = []
 
@@ -156,7 +166,8 @@ class Together(OneByOne):
     def _recipe(self) -> Recipe | None:
         if self._size < (_FEWEST_COMPILED if self._rounds else FEWEST_PLANNED):
             return None
-        if not (pilots := list(filter(None, map(self._pilot, self._pilots)))):
+        pilots = list(filter(None, map(self._pilot, self._pilots)))
+        if not pilots:
             return None
         with forgiving():
             light = None if self._was_wrong else one_ellipse(pilots, self._rng)
@@ -170,7 +181,8 @@ class Together(OneByOne):
             abs(again.log_z - estimates.log_z) < 5 * np.hypot(again.stderr, estimates.stderr)
         ):
             return True
-        self._pilots, self._was_wrong = np.vstack([self._pilots, masks]), True
+        self._pilots = np.vstack([self._pilots, masks])
+        self._was_wrong = True
         for name in ("_recipe", "_usual_stderr", "_compiled"):
             vars(self).pop(name, None)
         return False
@@ -216,7 +228,8 @@ class Together(OneByOne):
         return Estimates(*(x[: len(masks)] for x in Estimates.joined(parts)))
 
     def quickly(self, masks: Rows, stderrs: Rows) -> Estimates:
-        if (recipe := self._recipe) is None:
+        recipe = self._recipe
+        if recipe is None:
             return self.thoroughly(masks, stderrs)
         runs = lambda row: math.ceil((self._usual_stderr / stderrs[row]) ** 2)
         with progress_bar(len(masks), "models") as advance:
@@ -241,7 +254,8 @@ class Together(OneByOne):
         return found
 
     def _sample(self, mask: Rows, count: int) -> Weighted | None:
-        if recipe := self._recipe:
+        recipe = self._recipe
+        if recipe:
             runs = math.ceil(4 * count / recipe.block_size / recipe.num_blocks)
             found, sample = self._on_host(recipe, mask, runs)
             if Status(found.code).ok:

@@ -95,7 +95,8 @@ class ModelSpace(Result):
             make_target: The function that `model_space` was given.
             num_draws: How many.
         """
-        masks, weights = np.asarray(self.included), np.asarray(self.diagnostics["weights"], float)
+        masks = np.asarray(self.included)
+        weights = np.asarray(self.diagnostics["weights"], float)
         draws, models = averaged_draws(key, make_target, self.terms, masks, weights, num_draws)
         return Average(draws, models, status=self.status, notes=self.notes)
 

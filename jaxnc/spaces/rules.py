@@ -29,7 +29,8 @@ def _parameters(prior: Any, terms: tuple[str, ...]) -> Rows | tuple[float, float
     if isinstance(prior, dist.BernoulliProbs | dist.BernoulliLogits):
         prior = np.asarray(prior.probs)
     elif isinstance(prior, str | None) and (prior or "uniform") in _NAMED:
-        if isinstance(prior := _NAMED[prior or "uniform"], tuple):
+        prior = _NAMED[prior or "uniform"]
+        if isinstance(prior, tuple):
             return prior
     elif isinstance(prior, Mapping) and set(prior) == set(terms):
         prior = np.array([prior[x] for x in terms])
@@ -68,7 +69,8 @@ class Rules:
         if not (allowed is None or callable(allowed)):
             raise TypeError("allowed must be a function of the dict of included terms.")
         is_own = callable(prior) and not isinstance(prior, dist.Distribution)
-        self._allowed, self._own = allowed, prior if is_own else None
+        self._allowed = allowed
+        self._own = prior if is_own else None
         self._parameters = None if is_own else _parameters(prior, self.terms)
 
     def included(self, mask: Rows) -> Included:
@@ -86,10 +88,13 @@ class Rules:
 
     def log_prior(self, masks: Rows) -> Rows:
         """Up to a constant, with −∞ for what is no model."""
-        logs, allowed = np.full(len(masks), -np.inf), self.allows(masks)
-        masks, parameters = masks[allowed], self._parameters
+        logs = np.full(len(masks), -np.inf)
+        allowed = self.allows(masks)
+        masks = masks[allowed]
+        parameters = self._parameters
         if parameters is None:
-            if not np.all(np.isfinite(own := self._each(self._own, masks, float)) & (own >= 0)):
+            own = self._each(self._own, masks, float)
+            if not np.all(np.isfinite(own) & (own >= 0)):
                 raise ValueError(
                     "prior must give each model's probability up to a factor, which is finite and "
                     "not negative. If it gives logarithms, return their exponential."
@@ -120,7 +125,8 @@ class Rules:
 
     def listed(self) -> Rows | None:
         """Every model, unless there are too many subsets to try."""
-        if (count := len(self.terms)) > _MOST_LISTED:
+        count = len(self.terms)
+        if count > _MOST_LISTED:
             return None
         masks = (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool)
         return masks[np.isfinite(self.log_prior(masks))]

@@ -18,9 +18,12 @@ from jaxnc.spaces.rules import Rules
 from jaxnc.spaces.table import Estimates, Table
 
 # The draws of a round, the most rounds, and those at the full posterior.
-_ROUND, _MOST_ROUNDS, _LAST_ROUNDS = 512, 30, 3
+_ROUND = 512
+_MOST_ROUNDS = 30
+_LAST_ROUNDS = 3
 # The models that the last stage may estimate, and the draws that it may make.
-_MOST_MODELS, _MOST_DRAWS = 2**15, 2**19
+_MOST_MODELS = 2**15
+_MOST_DRAWS = 2**19
 # A draw goes against the proposal in about this many terms, whatever that has learnt.
 _CONTRARY = 0.3
 
@@ -37,10 +40,12 @@ class _Proposal(NamedTuple):
     @classmethod
     def fit(cls, masks: Rows, weights: Rows) -> "_Proposal":
         """By Newton's method, with a normal prior on each coefficient."""
-        x, count = cls._features(masks), masks.shape[1]
+        x = cls._features(masks)
+        count = masks.shape[1]
         rows = np.zeros((count, count + 1))
         for term, row in enumerate(rows):
-            own, ridge = x[:, : term + 1], np.diag(np.append(0.05, np.ones(term)))
+            own = x[:, : term + 1]
+            ridge = np.diag(np.append(0.05, np.ones(term)))
             for _ in range(10):
                 p = special.expit(own @ row[: term + 1])
                 slope = own.T @ (weights * (masks[:, term] - p)) - ridge @ row[: term + 1]
@@ -50,8 +55,10 @@ class _Proposal(NamedTuple):
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Rows, Rows]:
         """Masks, and their log probabilities."""
-        masks, logs = np.zeros((count, len(self.coefficients)), bool), np.zeros(count)
-        features, least = self._features(masks), _CONTRARY / masks.shape[1]
+        masks = np.zeros((count, len(self.coefficients)), bool)
+        logs = np.zeros(count)
+        features = self._features(masks)
+        least = _CONTRARY / masks.shape[1]
         for term, row in enumerate(self.coefficients):
             p = np.clip(special.expit(features @ row), least, 1 - least)
             masks[:, term] = rng.random(count) < p
@@ -64,15 +71,18 @@ class _Visited:
     """Each model's estimate, which is made once."""
 
     def __init__(self, rules: Rules, estimate: Callable[[Rows], Estimates]) -> None:
-        self._rules, self._estimate = rules, estimate
+        self._rules = rules
+        self._estimate = estimate
         self._places: dict[bytes, int] = {}
-        self.masks, self.log_prior = np.zeros((0, len(rules.terms)), bool), np.zeros(0)
+        self.masks = np.zeros((0, len(rules.terms)), bool)
+        self.log_prior = np.zeros(0)
         self.estimates = Estimates(np.zeros(0), np.zeros(0), np.zeros(0, np.int32))
 
     def places(self, masks: Rows) -> Rows:
         """The row of each mask, or −1 if it is no model."""
         keys = list(map(bytes, masks))
-        if new := {x: mask for x, mask in zip(keys, masks, strict=True) if x not in self._places}:
+        new = {x: mask for x, mask in zip(keys, masks, strict=True) if x not in self._places}
+        if new:
             logs = self._rules.log_prior(fresh := np.array([*new.values()]))
             real = np.isfinite(logs)
             self._places |= zip(
@@ -86,7 +96,8 @@ class _Visited:
 
     def climb(self) -> None:
         """Visit the neighbours of the best model, until none is better."""
-        best, flips = -1, np.eye(self.masks.shape[1], dtype=bool)
+        best = -1
+        flips = np.eye(self.masks.shape[1], dtype=bool)
         while best != (best := finite(self.log_prior + self.estimates.log_z, -np.inf).argmax()):
             self.places(self.masks[best] ^ flips)
 
@@ -95,7 +106,8 @@ def from_the_prior(rules: Rules, rng: np.random.Generator) -> Rows:
     """Masks from near the prior, by Metropolis moves from any that are allowed."""
     count = len(rules.terms)
     masks = rng.random((8 * _ROUND, count)) < np.linspace(0, 1, 8 * _ROUND)[:, None]
-    if not len(masks := masks[np.isfinite(rules.log_prior(masks))]):
+    masks = masks[np.isfinite(rules.log_prior(masks))]
+    if not len(masks):
         return masks
     logs = rules.log_prior(masks := masks[rng.integers(len(masks), size=_ROUND)])
     for _ in range(4 * count):
@@ -115,23 +127,26 @@ def _next_power(logs: Rows, log_z: Rows, power: float) -> float:
 
 
 def _adapted(visited: _Visited, starts: Rows, rng: np.random.Generator) -> _Proposal:
-    places, logs, power = visited.places(starts), np.zeros(len(starts)), 0.0
+    places = visited.places(starts)
+    logs = np.zeros(len(starts))
+    power = 0.0
     rounds: list[tuple[Rows, Rows]] = []
     settled = 0
     for _ in range(_MOST_ROUNDS):
-        rounds, log_z = (
-            [*rounds[-_LAST_ROUNDS:], (places, logs)],
-            finite(visited.estimates.log_z, -np.inf),
-        )
+        rounds = [*rounds[-_LAST_ROUNDS:], (places, logs)]
+        log_z = finite(visited.estimates.log_z, -np.inf)
         power = _next_power(logs, log_z[places], power)
         weights = np.hstack([levelled(x + power * log_z[rows]) for rows, x in rounds])
         proposal = _Proposal.fit(visited.masks[np.hstack([x for x, _ in rounds])], weights)
-        if (settled := settled + (power == 1)) > _LAST_ROUNDS:
+        settled = settled + (power == 1)
+        if settled > _LAST_ROUNDS:
             break
         # Noise in the last fit costs more draws later than it takes to lower it.
         masks, log_proposal = proposal.sample(rng, _ROUND * (1 + 2 * settled))
-        if (real := (found := visited.places(masks)) >= 0).any():
-            places, logs = found[real], visited.log_prior[found[real]] - log_proposal[real]
+        real = (found := visited.places(masks)) >= 0
+        if real.any():
+            places = found[real]
+            logs = visited.log_prior[found[real]] - log_proposal[real]
     return proposal
 
 
@@ -143,17 +158,19 @@ def search(
     visited = _Visited(rules, estimate)
     proposal = _adapted(visited, starts, rng)
     visited.climb()
-    outright, total, size = len(visited.masks), 0, 4 * _ROUND
-    drawn, log_proposals = np.zeros(0, int), np.zeros(0)
+    outright = len(visited.masks)
+    total = 0
+    size = 4 * _ROUND
+    drawn = np.zeros(0, int)
+    log_proposals = np.zeros(0)
     while True:
         masks, logs = proposal.sample(rng, size)
-        places, total = visited.places(masks), total + size
+        places = visited.places(masks)
+        total = total + size
         drawn = np.append(drawn, places[places >= outright])
         log_proposals = np.append(log_proposals, logs[places >= outright])
-        counts, multipliers = (
-            np.bincount(drawn, minlength=len(visited.masks)),
-            np.zeros(len(visited.masks)),
-        )
+        counts = np.bincount(drawn, minlength=len(visited.masks))
+        multipliers = np.zeros(len(visited.masks))
         multipliers[drawn] = np.log(counts[drawn] / total) - log_proposals
         table = Table(
             visited.masks,

@@ -45,10 +45,13 @@ class Binding(abc.ABC):
 
     def map(self, task: Task, rows: Rows) -> tuple[Rows, Rows]:
         """The results, and which rows Stan rejected. Those and any with NaN get NaN."""
-        dim, usable = len(self.free_names), np.isfinite(rows).all(axis=1)
+        dim = len(self.free_names)
+        usable = np.isfinite(rows).all(axis=1)
         width = {Task.GRADIENT: 1 + dim, Task.CONSTRAIN: len(self.names), Task.UNCONSTRAIN: dim}
-        found, rejected = np.full((len(rows), width.get(task, 1)), np.nan), ~usable & False
-        own, outcomes = found[usable], np.zeros(usable.sum(), np.int8)
+        found = np.full((len(rows), width.get(task, 1)), np.nan)
+        rejected = ~usable & False
+        own = found[usable]
+        outcomes = np.zeros(usable.sum(), np.int8)
         with _LOCK:
             self._fill(task, np.ascontiguousarray(rows[usable], float), own, outcomes)
         if np.any(outcomes == _BROKEN):
@@ -56,7 +59,8 @@ class Binding(abc.ABC):
                 f"The Stan program failed. Check its sizes and indices: {self.message}"
             )
         own[outcomes > 0] = np.nan
-        found[usable], rejected[usable] = own, outcomes > 0
+        found[usable] = own
+        rejected[usable] = outcomes > 0
         return found, rejected
 
 
@@ -71,7 +75,8 @@ class OwnBinding(Binding):
                 f"The Stan model was built, but cannot be loaded: {error}. Activate the "
                 f"environment that holds CmdStan, and delete {path} to have it built again."
             ) from error
-        library.jaxnc_text.restype, library.jaxnc_new.restype = ctypes.c_char_p, ctypes.c_void_p
+        library.jaxnc_text.restype = ctypes.c_char_p
+        library.jaxnc_new.restype = ctypes.c_void_p
         with _LOCK:
             self._model = ctypes.c_void_p(library.jaxnc_new(data.encode()))
             if not self._model:
@@ -102,11 +107,9 @@ class BridgeStanBinding(Binding):
     """A `bridgestan.StanModel`. It does not tell a rejection from other errors."""
 
     def __init__(self, model: Any) -> None:
-        self._model, self.names, self.free_names = (
-            model,
-            model.param_names(),
-            model.param_unc_names(),
-        )
+        self._model = model
+        self.names = model.param_names()
+        self.free_names = model.param_unc_names()
 
     def _fill(self, task: Task, rows: Rows, found: Rows, outcomes: Rows) -> None:
         model = self._model
@@ -123,4 +126,5 @@ class BridgeStanBinding(Binding):
             try:
                 found[index] = function(row)
             except RuntimeError as error:
-                outcomes[index], self.message = 1, str(error)
+                outcomes[index] = 1
+                self.message = str(error)

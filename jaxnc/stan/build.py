@@ -90,7 +90,8 @@ def _compile(folder: Path) -> None:
 def library_for(program: Path) -> Path:
     """The library of this program as it reads now. It takes about half a minute the first time."""
     with tempfile.TemporaryDirectory() as name:
-        header, settings = Path(name, "model.hpp"), _cmdstan() / "make" / "local"
+        header = Path(name, "model.hpp")
+        settings = _cmdstan() / "make" / "local"
         _stanc(
             program, "--name=program_model", f"--filename-in-msg={program.name}", f"--o={header}"
         )
@@ -98,7 +99,8 @@ def library_for(program: Path) -> Path:
         # The header records the options, which hold paths that change nothing.
         parts += [x for x in header.read_bytes().splitlines() if b"stancflags" not in x]
         digest = hashlib.sha256(b"\n".join([*parts, f"{_cmdstan()}{_RULE}".encode()]))
-        if not (library := _cache() / f"{digest.hexdigest()[:32]}.so").exists():
+        library = _cache() / f"{digest.hexdigest()[:32]}.so"
+        if not library.exists():
             library.parent.mkdir(parents=True, exist_ok=True)
             _compile(Path(name))
             # Another process must never see half a file.

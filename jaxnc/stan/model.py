@@ -84,7 +84,8 @@ class StanModel(Model):
             if data is not None:
                 raise ValueError("A BridgeStan model holds its own data. Leave data out.")
             return cls(_from_bridgestan(program))
-        if not isinstance(path := getattr(program, "stan_file", program), str | os.PathLike):
+        path = getattr(program, "stan_file", program)
+        if not isinstance(path, str | os.PathLike):
             raise TypeError(
                 "from_stan needs the path of a Stan file, a CmdStanModel that knows its file, or a "
                 f"BridgeStan model, not {type(program).__name__}."
@@ -103,7 +104,8 @@ class StanModel(Model):
         return cls(_loaded(built.library, built.text, built.json()), built)
 
     def current(self) -> "StanModel":
-        if (built := self.program) is None:
+        built = self.program
+        if built is None:
             return self
         return StanModel(_loaded(built.library, built.text, built.json()), built)
 
@@ -121,7 +123,8 @@ class StanModel(Model):
         return Layout.of(self.example(), dtype), Layout.of(free, dtype)
 
     def forward(self, free: Free) -> Image:
-        (own, layout), call = self._layouts(free), functools.partial(_Call, self.functions)
+        own, layout = self._layouts(free)
+        call = functools.partial(_Call, self.functions)
 
         @jax.custom_jvp
         def density(position: Array) -> Scalar:
@@ -139,7 +142,8 @@ class StanModel(Model):
 
     def inverse(self, point: Point) -> Preimage:
         own, layout = self._layouts(point)
-        dim, count = sum(layout.sizes), len(layout.sizes)
+        dim = sum(layout.sizes)
+        count = len(layout.sizes)
         found = on_the_host(
             _Call(self.functions, "unconstrain"), own.ravel(point), 2 * dim + 3 * count
         )

@@ -12,7 +12,8 @@ from jaxnc.stan.priors import declarations, traits_of
 from jaxnc.targets.supports import SAVED_PRECISION
 
 # About the nanoseconds of a gradient: a fixed part, and one for each number in the data or a point.
-_WORK, _WORK_PER_NUMBER = 1500, 25
+_WORK = 1500
+_WORK_PER_NUMBER = 25
 # A value that was rounded onto a bound goes this far out in unconstrained space.
 _EDGE = 36.0
 
@@ -56,7 +57,8 @@ class StanFunctions(Native):
     """
 
     def __init__(self, binding: Binding, text: str | None, num_data: int) -> None:
-        self._binding, self._places = binding, _places(binding.names)
+        self._binding = binding
+        self._places = _places(binding.names)
         owners = np.array([x.partition(".")[0] for x in binding.free_names], str)
         self._order = np.argsort(owners, kind="stable")
         self.shapes = {name: x.shape for name, x in self._places.items()}
@@ -92,7 +94,8 @@ class StanFunctions(Native):
         return values[:, columns], np.nan_to_num(whole - plain + self._constant)
 
     def unconstrain(self, values: Rows) -> Preimage:
-        rows, start = np.empty(values.shape), 0
+        rows = np.empty(values.shape)
+        start = 0
         for name, places in self._places.items():
             own = values[:, start : (start := start + places.size)].reshape(-1, *places.shape)
             rows[:, places] = _tidied(self._kinds.get(name, ""), own)
@@ -100,7 +103,8 @@ class StanFunctions(Native):
             [test(name, x.ravel()) for name, x in self._places.items()]
         )
         free, rejected = self._binding.map(Task.UNCONSTRAIN, rows)
-        free, owners = free[:, self._order], np.repeat([*self.sizes], [*self.sizes.values()])
+        free = free[:, self._order]
+        owners = np.repeat([*self.sizes], [*self.sizes.values()])
 
         def is_outside(_: str, places: Rows) -> Rows:
             """Stan does not say which parameter it rejects, so each is tried among valid others."""

@@ -53,13 +53,18 @@ def _words(text: str) -> set[str]:
 
 def _blocks(text: str) -> dict[str, str]:
     text = re.sub(r'"[^"\n]*"|//[^\n]*|/\*.*?\*/', " ", text, flags=re.DOTALL)
-    blocks, depth, start, name = {}, 0, 0, ""
+    blocks = {}
+    depth = 0
+    start = 0
+    name = ""
     for brace in re.finditer(r"[{}]", text):
         depth += 1 if brace[0] == "{" else -1
         if (brace[0], depth) == ("{", 1):
-            name, start = " ".join(text[start : brace.start()].split()), brace.end()
+            name = " ".join(text[start : brace.start()].split())
+            start = brace.end()
         elif depth == 0:
-            blocks[name], start = text[start : brace.start()], brace.end()
+            blocks[name] = text[start : brace.start()]
+            start = brace.end()
     return blocks
 
 
@@ -78,7 +83,8 @@ def declarations(text: str) -> dict[str, Declaration]:
 def _statements(lines: list[str]) -> list[_Statement]:
     found = []
     for line in lines:
-        if tilde := re.search(r"([^~]*)~\s*(\w+)", line):
+        tilde = re.search(r"([^~]*)~\s*(\w+)", line)
+        if tilde:
             left = _words(_without(r"\[[^\[\]]*\]", tilde[1]))
             found.append(_Statement(left, tilde[2], bool(re.search(r"\)\s*T\s*\[", line))))
         for call in re.finditer(r"(\w+)_lu?p[dm]f\s*\(([^|)]*)", line):
@@ -109,7 +115,8 @@ def _is_cut(declared: Declaration, statement: _Statement) -> bool:
 
 def traits_of(text: str | None, parameters: Collection[str]) -> Traits:
     """The parameters that have no prior, and those whose prior is cut by their declaration."""
-    blocks, conditions = _blocks(text or ""), [UNMARKED_PRIOR]
+    blocks = _blocks(text or "")
+    conditions = [UNMARKED_PRIOR]
     body = ";".join(blocks.get(x, "") for x in ("transformed parameters", "model"))
     lines = re.split(r"[;{}]", re.sub(r"\b(for|if|while)\s*\((?:[^()]|\([^()]*\))*\)", ";", body))
     statements = _statements(lines)
@@ -121,7 +128,8 @@ def traits_of(text: str | None, parameters: Collection[str]) -> Traits:
     ]
     may_be_rescaled = any(re.search(r"\b(log\w*|lgamma|\w+_lc?cdf)\s*\(", x) for x in by_hand)
     for name, declared in declarations(text or "").items():
-        own, derived = [x for x in statements if name in x.left], _derived_from(name, lines)
+        own = [x for x in statements if name in x.left]
+        derived = _derived_from(name, lines)
         hidden = any(derived & x.left for x in statements) or derived & _words(" ".join(by_hand))
         if name not in parameters or (hidden and not own):
             continue

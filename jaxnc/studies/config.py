@@ -21,7 +21,9 @@ _TAKEN = {
     *("method", "replicate", "format_version"),
     *(field.name + end for field in dataclasses.fields(Summary) for end in ("", "_error")),
 }
-MAX_CELLS, MAX_ROWS, MAX_DRAWS = 1000, 10_000_000, 10_000_000
+MAX_CELLS = 1000
+MAX_ROWS = 10_000_000
+MAX_DRAWS = 10_000_000
 _DEFAULTS = {
     "format_version": CONFIG_VERSION,
     "seed": 0,
@@ -40,7 +42,8 @@ _LARGEST = {
     "num_components": 10_000,
     "max_evaluations": 10**12,
 }
-_LARGEST_BY_DEFAULT, _MOST_NESTING = 10**8, 32
+_LARGEST_BY_DEFAULT = 10**8
+_MOST_NESTING = 32
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -136,14 +139,16 @@ def _grid_of(where: str, table: Any) -> dict[str, list[Any]]:
         isinstance(values, list) and values for values in grid.values()
     ):
         raise StudyError(f"The grid of {where} must give a list of values for each option.")
-    if both := set(grid) & set(table):
+    both = set(grid) & set(table)
+    if both:
         raise StudyError(f"{where} sets {sorted(both)[0]} both alone and in its grid. Keep one.")
     return grid
 
 
 def _expand(table: Record) -> list[tuple[Record, Record]]:
     """For each point of a table's grid: all its settings, and those that vary."""
-    grid, fixed = table.get("grid", {}), {k: v for k, v in table.items() if k != "grid"}
+    grid = table.get("grid", {})
+    fixed = {k: v for k, v in table.items() if k != "grid"}
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     return [(fixed | point, point) for point in points]
 

@@ -113,7 +113,8 @@ def twenty_modes_sampling(start_square: float = 1.0, with_ks: bool = False) -> E
     Given temperatures start at random in [0, `start_square`]², as in the thesis.
     """
     problem = problems.twenty_modes()
-    means, scale = jnp.asarray(problem.facts["means"]), problem.facts["scale"]
+    means = jnp.asarray(problem.facts["means"])
+    scale = problem.facts["scale"]
     cdf = lambda x, y: jnp.mean(
         ndtr((x - means[:, :1]) / scale) * ndtr((y - means[:, 1:]) / scale), axis=0
     )
@@ -172,17 +173,16 @@ def joint_test(missing: float = 0.1, num_steps: int = 4000, num_refine: int = 10
 
 def chi_square_tail(start: str = "scout", upper: float = 150.0, num_bins: int = 100) -> Experiment:
     """The log probability of the last bin of χ²(10), and the largest error in any bin."""
-    facts, edges = problems.chi_square().facts, np.linspace(0, upper, num_bins + 1)
+    facts = problems.chi_square().facts
+    edges = np.linspace(0, upper, num_bins + 1)
     exact = facts["log_probabilities"](edges)
 
     def run(key: PRNGKeyArray, method: GivenMethod, num_draws: int) -> dict[str, Array]:
         found = statistic_density(
             key, facts["prior"], facts["statistic"], bins=edges, start=start, method=method
         )
-        errors, seen = (
-            jnp.abs(found.log_probabilities - exact),
-            jnp.isfinite(found.log_probabilities),
-        )
+        errors = jnp.abs(found.log_probabilities - exact)
+        seen = jnp.isfinite(found.log_probabilities)
         row = {
             "largest_error": jnp.max(errors, where=seen, initial=0),
             "bins_reached": jnp.sum(seen),

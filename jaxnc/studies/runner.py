@@ -66,7 +66,9 @@ def _check_runs(cell: Cell, replicate: Replicate) -> None:
 
 
 def _run_cell(store: Store, index: int, job: _Job, config: Record, start: int, label: str) -> None:
-    total, pending, saved_at = config["replicates"], [], time.monotonic()
+    total = config["replicates"]
+    pending = []
+    saved_at = time.monotonic()
     # Every cell gets the same keys, so methods are compared on the same draws.
     key = jax.random.key(config["seed"])
     runner = Runner(key, job.replicate, total, config.get("batch_size"), job.num_pilots)
@@ -90,7 +92,9 @@ def _run_cell(store: Store, index: int, job: _Job, config: Record, start: int, l
                     and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES
                 ):
                     store.save(index, start, pending)
-                    start, pending, saved_at = first + size, [], time.monotonic()
+                    start = first + size
+                    pending = []
+                    saved_at = time.monotonic()
     finally:  # also after Ctrl-C
         if pending and jax.process_index() == 0:
             store.save(index, start, pending)
@@ -121,7 +125,8 @@ def run_study(
     path = Path(config_path)
     config = read_config(path, quick=quick)
     store = Store(Path(output or Path("results") / (path.stem + "-quick" * quick)))
-    cells, leads = cells_of(config), jax.process_index() == 0
+    cells = cells_of(config)
+    leads = jax.process_index() == 0
     with (
         jax.enable_x64(config["precision"] == "float64"),
         surface_host_errors(),
@@ -147,7 +152,8 @@ def run_study(
             # Another run may have got further before the lock was taken.
             done = _replicates_done(store, config, len(cells))
             store.begin(config)
-            if changes := store.version_changes():
+            changes = store.version_changes()
+            if changes:
                 report(
                     f"This study was run with other versions: {', '.join(changes)}. study.json "
                     "lists the batches that later versions add."

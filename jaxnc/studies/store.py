@@ -48,11 +48,9 @@ class Store:
     """The files of one study."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._manifest, self._batches = (
-            folder,
-            folder / "study.json",
-            folder / "batches",
-        )
+        self.folder = folder
+        self._manifest = folder / "study.json"
+        self._batches = folder / "batches"
 
     def check(self, config: Record) -> None:
         """Raise if the folder holds anything that a run of `config` would mix with or replace."""
@@ -65,7 +63,8 @@ class Store:
             return
         try:
             stored = self._read_manifest()
-            version, old = stored["format_version"], _numbers_depend_on(stored["config"])
+            version = stored["format_version"]
+            old = _numbers_depend_on(stored["config"])
         except (ValueError, KeyError, TypeError) as error:
             raise StudyError(
                 f"{self._manifest} is damaged, so its results cannot be checked. {remedy}"
@@ -76,7 +75,8 @@ class Store:
                 f"{FORMAT_VERSION}. Upgrade jaxnc."
             )
         new = _numbers_depend_on(config)
-        if changed := sorted(key for key in old | new if old.get(key) != new.get(key)):
+        changed = sorted(key for key in old | new if old.get(key) != new.get(key))
+        if changed:
             raise StudyError(
                 f"{self.folder} holds results of a config that differs in "
                 f"{', '.join(changed)}. {remedy}"
@@ -111,7 +111,8 @@ class Store:
 
     def version_changes(self) -> list[str]:
         """How the packages that made the stored batches differ from those that run now."""
-        manifest, now = self._read_manifest(), current_versions()
+        manifest = self._read_manifest()
+        now = current_versions()
         earlier = [run.get("versions", {}) for run in (manifest, *manifest.get("resumed", ()))]
         pairs = dict.fromkeys(pair for versions in earlier for pair in versions.items())
         return [
@@ -119,7 +120,8 @@ class Store:
         ]
 
     def _record_versions(self, batch: str) -> None:
-        manifest, now = self._read_manifest(), current_versions()
+        manifest = self._read_manifest()
+        now = current_versions()
         runs = manifest.get("resumed", [])
         if not runs and manifest.get("versions") == now:
             return
@@ -139,7 +141,8 @@ class Store:
 
     def load(self, cell: int) -> Columns:
         """The replicates of a cell that are finished, from the first without a gap."""
-        parts, start = [], 0
+        parts = []
+        start = 0
         while (path := self._batches / f"{cell}-{start}.npz").exists():
             try:
                 with np.load(path) as file:

@@ -97,15 +97,18 @@ def summarise_columns(
 ) -> Summary:
     """Summarise the columns "estimate", "stderr", "ok" and "num_evaluations"."""
     estimates, stderr = (np.ravel(columns[name]).astype(float) for name in ("estimate", "stderr"))
-    finite, total = np.isfinite(estimates), len(estimates)
+    finite = np.isfinite(estimates)
+    total = len(estimates)
     errors = estimates - np.ravel(math.nan if truth is None else truth)
-    known, kept = not np.all(np.isnan(np.asarray(truth, float))), estimates[finite]
+    known = not np.all(np.isnan(np.asarray(truth, float)))
+    kept = estimates[finite]
     centred = (
         (kept - kept.mean()) * math.sqrt(len(kept) / (len(kept) - 1))
         if len(kept) > 1
         else kept * math.nan
     )
-    variance, mse = mean_with_error(centred**2), mean_with_error(errors[finite] ** 2)
+    variance = mean_with_error(centred**2)
+    mse = mean_with_error(errors[finite] ** 2)
     loss = mse if known else variance
     precision = total / (loss[0] * seconds) if seconds and loss[0] else math.nan
     covered = finite & (np.abs(errors) <= _NORMAL_975 * stderr)

@@ -12,7 +12,8 @@ def _name(term: Any) -> str:
 
 def as_sampled(model: Any, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Draws with one leading axis, with the offsets of group effects and the centred intercepts."""
-    draws, backend = dict(draws), model.backend
+    draws = dict(draws)
+    backend = model.backend
     for rv in backend.model.free_RVs:
         effect = rv.name.removesuffix("_offset")
         if rv.name not in draws and effect in draws:

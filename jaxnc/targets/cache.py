@@ -11,14 +11,16 @@ from pathlib import Path
 
 import numpy as np
 
-FORMAT, FORMAT_VERSION = "jaxnc evaluations", 1
+FORMAT = "jaxnc evaluations"
+FORMAT_VERSION = 1
 
 
 class Cache:
     """Results by the bytes of their point, kept in step with a file."""
 
     def __init__(self, path: Path, leaves: list[tuple[str, tuple[int, ...]]]) -> None:
-        self.path, self.results = path, dict[bytes, np.ndarray]()
+        self.path = path
+        self.results = dict[bytes, np.ndarray]()
         self._header = {"format": FORMAT, "format_version": FORMAT_VERSION, "leaves": leaves}
         self._size = sum(int(np.prod(shape)) for _, shape in leaves)
         self._point_bytes = sum(np.dtype(x).itemsize * int(np.prod(shape)) for x, shape in leaves)

@@ -127,7 +127,9 @@ class Chart:
 
     def forward(self, free: Array) -> Mapped:
         """The value, with the density."""
-        transform, value, log_jacobian = bijection(self.support), self.value_at(free), jnp.zeros(())
+        transform = bijection(self.support)
+        value = self.value_at(free)
+        log_jacobian = jnp.zeros(())
         if transform is not None:
             log_jacobian = sum_to(transform.log_abs_det_jacobian(free, value), len(self.cells))
         log_jacobian = jnp.broadcast_to(log_jacobian, self.cells)
@@ -147,11 +149,13 @@ def _bounded_exp(free: Array) -> Array:
 def _log_gamma_draws(key: PRNGKeyArray, concentration: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Marsaglia and Tsang's (2000) method, with all tries at once. JAX's loop compiles slowly."""
     concentration = jnp.asarray(concentration, jnp.result_type(float, concentration))
-    dtype, size = concentration.dtype, concentration + 2 / 3
+    dtype = concentration.dtype
+    size = concentration + 2 / 3
     tiny = jnp.finfo(dtype).eps
     uniforms = jax.random.uniform(key, (2 * _NUM_TRIES + 1, *shape), dtype, tiny)
     noise = math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[:_NUM_TRIES] - 1)
-    logs, tests = 3 * jnp.log1p(noise / jnp.sqrt(9 * size)), jnp.log(uniforms[_NUM_TRIES:])
+    logs = 3 * jnp.log1p(noise / jnp.sqrt(9 * size))
+    tests = jnp.log(uniforms[_NUM_TRIES:])
     accepted = tests[1:] < noise**2 / 2 + size * (logs - jnp.expm1(logs))
     first = accepted & (jnp.arange(_NUM_TRIES).reshape(-1, *[1] * len(shape)) == accepted.argmax(0))
     return jnp.log(size) + jnp.sum(logs, axis=0, where=first) + tests[0] / concentration
@@ -168,7 +172,8 @@ class _GammaChart(_PositiveChart):
     sign = 1
 
     def forward(self, free: Array) -> Mapped:
-        shape, logs = self.family.concentration, self.sign * free + jnp.log(self.family.rate)
+        shape = self.family.concentration
+        logs = self.sign * free + jnp.log(self.family.rate)
         return Mapped(
             self.value_at(free), free, shape * logs - jnp.exp(logs) - gammaln(shape * 1.0)
         )
@@ -192,8 +197,10 @@ class _LogNormalChart(_PositiveChart):
 
 class _BetaChart(Chart):
     def forward(self, free: Array) -> Mapped:
-        a, b = self.family.concentration1 * 1.0, self.family.concentration0 * 1.0
-        up, down = jax.nn.log_sigmoid(free), jax.nn.log_sigmoid(-free)
+        a = self.family.concentration1 * 1.0
+        b = self.family.concentration0 * 1.0
+        up = jax.nn.log_sigmoid(free)
+        down = jax.nn.log_sigmoid(-free)
         constant = gammaln(a + b) - gammaln(a) - gammaln(b)
         value = dist.transforms.SigmoidTransform()(free)
         return Mapped(value, up + down, a * up + b * down + constant)
@@ -211,7 +218,8 @@ class _DirichletChart(Chart):
         return jnp.log(jnp.arange(self.shape[-1] - 1, 0, -1, dtype=dtype))
 
     def forward(self, free: Array) -> Mapped:
-        logits, concentration = free - self._offsets(free.dtype), self.family.concentration * 1.0
+        logits = free - self._offsets(free.dtype)
+        concentration = self.family.concentration * 1.0
         pad = lambda x, widths: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [widths])
         left = jnp.cumsum(jax.nn.log_sigmoid(-logits), axis=-1)
         logs = pad(jax.nn.log_sigmoid(logits), (0, 1)) + pad(left, (1, 0))

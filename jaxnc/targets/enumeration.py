@@ -58,7 +58,8 @@ def summed_log_density(
 
 def entangled_sites(model: NumPyroFunction, sites: Sites) -> frozenset[str]:
     """The continuous latent sites whose priors depend on a discrete one."""
-    discrete, found = {latent.name for latent in sites.discrete}, set()
+    discrete = {latent.name for latent in sites.discrete}
+    found = set()
 
     def inspect() -> None:
         point = {latent.name: jnp.ones(latent.shape) for latent in sites.continuous}

@@ -60,10 +60,12 @@ class Function:
 
     def __init__(self, function: Callable[..., PyTree], /, *args: object, **kwargs: object) -> None:
         while isinstance(function, functools.partial):
-            args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
+            args = (*function.args, *args)
+            kwargs = {**function.keywords, **kwargs}
             function = function.func
         if inspect.ismethod(function):
-            args, function = (function.__self__, *args), function.__func__
+            args = (function.__self__, *args)
+            function = function.__func__
         self._parts = function, args, kwargs
         self._opaque: dict[int, _Opaque] = {}
 

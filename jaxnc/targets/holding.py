@@ -24,7 +24,8 @@ def _standard_form(prior: Distribution) -> tuple[Distribution, Callable[[Array],
     if is_masked(prior):
         return None
     family: Any = family_of(prior)
-    kind, shifted = type(family), lambda z: family.loc + family.scale * z
+    kind = type(family)
+    shifted = lambda z: family.loc + family.scale * z
     if kind in (dist.Normal, dist.Cauchy, dist.Laplace, dist.Logistic, dist.Gumbel):
         return kind(), shifted
     if kind is dist.StudentT:
@@ -53,7 +54,9 @@ class _Hold(Messenger):
         standardised: Collection[str],
         in_loop: bool = False,
     ) -> None:
-        self.held, self.standardised, self.in_loop = held, standardised, in_loop
+        self.held = held
+        self.standardised = standardised
+        self.in_loop = in_loop
         self.maps: dict[str, Callable[[Array], Array]] = {}
         super().__init__(fn)
 
@@ -66,7 +69,8 @@ class _Hold(Messenger):
             msg["args"] = tuple(map(inner, msg["args"]))
         if not self._is_new_latent(msg):
             return
-        name, prior = msg["name"], msg["fn"]
+        name = msg["name"]
+        prior = msg["fn"]
         if name in self.held and not (self.in_loop or np.isnan(self.held[name]).any()):
             for entry in msg.keys() - {"name", "cond_indep_stack"}:
                 del msg[entry]
@@ -81,7 +85,8 @@ class _Hold(Messenger):
         # The handlers around this one have seen the site's own value. Only the model sees this one.
         if not self._is_new_latent(msg):
             return
-        if (name := msg["name"]) in self.maps:
+        name = msg["name"]
+        if name in self.maps:
             msg["value"] = self.maps.pop(name)(msg["value"])
         if name in self.held:
             here = at_step(jnp.asarray(self.held[name]), msg, len(msg["fn"].shape()))

@@ -91,7 +91,8 @@ def _find(model: NumPyroFunction, sites: Sites) -> tuple[dict[str, Array], ...]:
     seen = jax.lax.map(lambda values: observe(values).masked, starts | varied)
     masked = {name: cells[0] for name, cells in seen.items()}
     moving = {name: jnp.any(cells != cells[0]) for name, cells in seen.items()}
-    idle, edges = dict(masked), [0, *itertools.accumulate(math.prod(x.cells) for x in tested)]
+    idle = dict(masked)
+    edges = [0, *itertools.accumulate(math.prod(x.cells) for x in tested)]
     if not tested:
         return masked, idle, moving
     candidates = jnp.concatenate([masked[latent.name].ravel() for latent in tested])

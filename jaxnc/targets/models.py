@@ -129,7 +129,8 @@ class Model(Traceable):
         def trace(model: Model) -> tuple[TracedModel, Layout]:
             inverse = Program.trace(model.inverse, shapes)
             layout = Layout.of(inverse.results.free, float_type(shapes))
-            forward, padding = Program.trace(model.forward, layout.free), model.padding()
+            forward = Program.trace(model.forward, layout.free)
+            padding = model.padding()
             if layout.dtype == np.float64:
                 # Terms in float32 or int32 data alone would otherwise stay in float32.
                 forward = forward.in_float64()
@@ -196,7 +197,8 @@ class FunctionModel(Model):
 
     def forward(self, free: Free) -> Image:
         leaves, structure = jax.tree.flatten(free)
-        values, log_jacobian = [], jnp.asarray(0.0)
+        values = []
+        log_jacobian = jnp.asarray(0.0)
         for leaf, transform in zip(leaves, map(bijection, self._supports(free)), strict=True):
             values.append(leaf if transform is None else transform(leaf))
             if transform is not None:
@@ -240,7 +242,9 @@ class PriorModel(Model):
         return log_prior + _scalar(self.log_likelihood(point), "log likelihood")
 
     def forward(self, free: Free) -> Image:
-        values, log_prior, log_jacobian = [], jnp.asarray(0.0), jnp.asarray(0.0)
+        values = []
+        log_prior = jnp.asarray(0.0)
+        log_jacobian = jnp.asarray(0.0)
         for factor, leaf in zip(self._factors, jax.tree.leaves(free), strict=True):
             mapped = chart_of(factor).forward(leaf)
             values.append(mapped.value)
@@ -270,7 +274,8 @@ class PriorModel(Model):
     @property
     def traits(self) -> Traits:
         named = dict(zip(leaf_names(self.example()), self._factors, strict=True))
-        if flat := [name for name, x in named.items() if is_improper(x) or is_masked(x)]:
+        flat = [name for name, x in named.items() if is_improper(x) or is_masked(x)]
+        if flat:
             return Traits(conditions=tuple(map(improper, flat)))
         gaussians = dist.Normal | dist.LogNormal | dist.MultivariateNormal
         named = {x: y for x, y in named.items() if not chart_of(y).support.is_discrete}

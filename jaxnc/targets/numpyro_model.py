@@ -88,11 +88,13 @@ class NumPyroModel(Model):
         return np.flatnonzero(~idle)
 
     def _without_idle(self, latent: Latent, free: Array) -> Array:
-        kept, event = self._kept(latent), latent.free_shape[len(latent.cells) :]
+        kept = self._kept(latent)
+        event = latent.free_shape[len(latent.cells) :]
         return free if kept is None else free.reshape(math.prod(latent.cells), *event)[kept]
 
     def _with_idle(self, latent: Latent, free: Array) -> Array:
-        if (kept := self._kept(latent)) is None:
+        kept = self._kept(latent)
+        if kept is None:
             return free
         whole = jnp.zeros((math.prod(latent.cells), *free.shape[1:]), free.dtype)
         return whole.at[kept].set(free).reshape(latent.free_shape)
@@ -134,12 +136,11 @@ class NumPyroModel(Model):
         point = {name: record_of(trace[name]).value for name in whole}
         log_prior = log_jacobian = jnp.asarray(0.0)
         for name in whole:
-            site, mapped, counts = (
-                trace[name],
-                record_of(trace[name]),
-                ~self.idle.get(name, np.False_),
-            )
-            scale, axes = site["scale"], site["fn"].event_dim - family_of(site["fn"]).event_dim
+            site = trace[name]
+            mapped = record_of(trace[name])
+            counts = ~self.idle.get(name, np.False_)
+            scale = site["scale"]
+            axes = site["fn"].event_dim - family_of(site["fn"]).event_dim
             terms = mapped.weighted(
                 mask_of(site["fn"]), None if scale is None else pad_axes(scale, axes)
             )
@@ -160,7 +161,8 @@ class NumPyroModel(Model):
     def inverse(self, point: Point) -> Preimage:
         def visit(site: Site, chart: Chart) -> tuple[Array, Preimage]:
             value = given = at_step(point[site["name"]], site, len(chart.shape))
-            if (idle := self.idle.get(site["name"])) is None:
+            idle = self.idle.get(site["name"])
+            if idle is None:
                 return value, preimage_of(value, chart.support)
             # A sampler wanders without bound in idle cells, so they may hold anything.
             idle = at_step(idle, site, len(chart.cells))
@@ -174,7 +176,8 @@ class NumPyroModel(Model):
             free, mended = (self._without_idle(latent, x) for x in (free, mended))
             return Preimage(free, mended, *map(jnp.any, faults))
 
-        trace, latents = self._run(visit), sorted(self.sites.continuous, key=lambda x: x.name)
+        trace = self._run(visit)
+        latents = sorted(self.sites.continuous, key=lambda x: x.name)
         return by_field(jax.tree.structure(self.example()), list(map(over_steps, latents)))
 
     def example(self) -> Point:
@@ -254,7 +257,8 @@ class NumPyroModel(Model):
             trace = self._run_at(values).items()
             return {name: x["value"] for name, x in trace if x["type"] == "deterministic"}
 
-        point, summed = self.forward(free).point, {x.name for x in self.sites.discrete}
+        point = self.forward(free).point
+        summed = {x.name for x in self.sites.discrete}
         # What depends on a site that is summed out has no one value at a point.
         read = inputs_read(deterministic, self._every_site()) if summed else {}
         found = deterministic(point).items()

@@ -30,7 +30,8 @@ _NORMALISED = re.compile(
     "|Pareto|Dirichlet|VonMises|Triangular|Kumaraswamy|Wald|Mixture|RandomWalk|AutoRegressive)?RV"
 )
 # A constant is found at this many points, which must agree this well.
-_NUM_POINTS, _TOLERANCE = 3, 1e-4
+_NUM_POINTS = 3
+_TOLERANCE = 1e-4
 
 
 class Audit(NamedTuple):
@@ -74,10 +75,8 @@ def _of_ordering(model: pm.Model, rv: Any, start: list[np.ndarray], to_jax: ToJa
         return None
     if getattr(rv.owner.op, "ndim_supp", 1):
         return None
-    (value,), free = (
-        model.replace_rvs_by_values([rv]),
-        [model.rvs_to_values[x] for x in model.free_RVs],
-    )
+    (value,) = model.replace_rvs_by_values([rv])
+    free = [model.rvs_to_values[x] for x in model.free_RVs]
     # Shifting the entries round, and exchanging two, generate every order.
     size = lambda found: found.shape[-1]
     shape = jax.eval_shape(to_jax(free, [value]), *start)[0]
@@ -104,7 +103,8 @@ def _scattered(start: list[np.ndarray]) -> list[list[np.ndarray]]:
 
 def _of_lkj(model: pm.Model, rv: Any, start: list[np.ndarray], to_jax: ToJax) -> float | None:
     """The gap between the normalised LKJ density and PyMC's, if it is a constant."""
-    free, index = [model.rvs_to_values[x] for x in model.free_RVs], model.free_RVs.index(rv)
+    free = [model.rvs_to_values[x] for x in model.free_RVs]
+    index = model.free_RVs.index(rv)
     with_scales = "Cov" in kind_of(rv)
     eta = rv.owner.inputs[-2 if with_scales else -1]
     value, eta = model.replace_rvs_by_values([rv, eta])
@@ -176,10 +176,15 @@ def _cuts(potential: Any) -> bool:
 
 def audit_priors(model: pm.Model, start: list[np.ndarray], to_jax: ToJax) -> Audit:
     """Go through the free variables; `start` holds an unconstrained value of each."""
-    total, can_be_drawn, conditions, doubts, unchecked = 0.0, True, [], [], []
+    total = 0.0
+    can_be_drawn = True
+    conditions = []
+    doubts = []
+    unchecked = []
     imputed = any("PartialObserved" in kind_of(rv) for rv in model.free_RVs)
     for rv in model.free_RVs:
-        kinds, transform = _kinds_within(model, rv), model.rvs_to_transforms[rv]
+        kinds = _kinds_within(model, rv)
+        transform = model.rvs_to_transforms[rv]
         constant, holds = None, lambda words: any(x in y for x in words for y in kinds)  # noqa: B023
         if holds(_IMPROPER) or holds(_ATOMS):
             conditions += [improper(rv.name)] * holds(_IMPROPER)

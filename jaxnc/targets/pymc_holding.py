@@ -16,7 +16,8 @@ _SHIFTED = "NormalRV", "HalfNormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "L
 
 def _standard_form(rv: Any) -> tuple[Any, Any] | None:
     """A standard variable of the same family and shape, and the function that maps it to `rv`."""
-    kind, op = kind_of(rv), rv.owner.op
+    kind = kind_of(rv)
+    op = rv.owner.op
     if kind == "MvNormalRV":
         mean, covariance = op.dist_params(rv.owner)
         # PyMC multiplies a given factor out. A singular product could not be factored again.
@@ -38,8 +39,10 @@ def with_held(
     graph, _ = fgraph_from_model(model, inlined_views=True)
     whole = {name: x for name, x in held.items() if not np.isnan(x).any()}
     for node in [x for x in graph.toposort() if isinstance(x.op, ModelFreeRV)]:
-        variable, rv = node.outputs[0], node.inputs[0]
-        name, seen = variable.name, variable
+        variable = node.outputs[0]
+        rv = node.inputs[0]
+        name = variable.name
+        seen = variable
         users = [x for x in graph.clients[variable] if x[0] in graph.apply_nodes]
         if name in standardised and name not in whole and (form := _standard_form(rv)):
             form[0].name = name

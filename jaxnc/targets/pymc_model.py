@@ -75,7 +75,8 @@ def _plain(variable: Any) -> Any:
 
 
 def _to_jax(inputs: list[Any], outputs: list[Any]) -> Graph:
-    plain, named = [_plain(x).type() if _has_dims(x) else x for x in inputs], dict[Any, Any]()
+    plain = [_plain(x).type() if _has_dims(x) else x for x in inputs]
+    named = dict[Any, Any]()
     for old, new in zip(inputs, plain, strict=True):
         named |= {old: xtensor_from_tensor(new, old.type.dims)} if _has_dims(old) else {}
     outputs = list(map(_plain, outputs))
@@ -93,7 +94,8 @@ def _to_jax(inputs: list[Any], outputs: list[Any]) -> Graph:
 
 
 def _refuse_what_has_no_evidence(model: pm.Model) -> None:
-    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+    discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
+    if discrete:
         raise ValueError(
             f"The variables {discrete} are discrete and not observed. Sum them out, with "
             "pm.Mixture or pymc_extras.marginalize; for counts that are missing, drop those rows."
@@ -133,7 +135,8 @@ def _sampler(model: pm.Model) -> Callable[[PRNGKeyArray], list[Array]] | None:
 
 def _graphs(model: pm.Model) -> _Graphs:
     _refuse_what_has_no_evidence(model)
-    rvs, free = model.free_RVs, [model.rvs_to_values[rv] for rv in model.free_RVs]
+    rvs = model.free_RVs
+    free = [model.rvs_to_values[rv] for rv in model.free_RVs]
     parts = [model.varlogp, model.datalogp, model.varlogp - model.varlogp_nojac]
     forward = _to_jax(free, [*parts, *model.replace_rvs_by_values(rvs)])
     start = [model.initial_point(0)[x.name] for x in free]
@@ -199,7 +202,8 @@ class PyMCModel(Model):
         return [(free | angles)[x] for x in self.graphs.names]
 
     def forward(self, free: Free) -> Image:
-        graphs, stretch = self.graphs, jnp.asarray(0.0)
+        graphs = self.graphs
+        stretch = jnp.asarray(0.0)
         for name in graphs.circular:
             stretch += jnp.sum(
                 np.log(2 * np.pi) + sum(jax.nn.log_sigmoid(x * free[name]) for x in (1, -1))
@@ -256,10 +260,12 @@ class PyMCModel(Model):
         return {rv.name: above(rv) for rv in rvs}
 
     def sites_at(self, free: Free) -> Point:
-        model, point = self._model, self.forward(free).point
+        model = self._model
+        point = self.forward(free).point
         # What depends on a prediction of the data has no one value at a point.
         is_fixed = lambda x: not set(ancestors([x], model.free_RVs)) & set(model.observed_RVs)
-        if not (named := list(filter(is_fixed, model.deterministics))):
+        named = list(filter(is_fixed, model.deterministics))
+        if not named:
             return point
         inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
         values = _to_jax(inputs, model.replace_rvs_by_values(named))(*self._as_pymc_has_them(free))

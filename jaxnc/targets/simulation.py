@@ -37,7 +37,8 @@ class Generative:
                 "Make it with Target.from_numpyro."
             )
         model = target.model.current()
-        if improper := [x.name for x in model.sites.continuous if x.improper]:
+        improper = [x.name for x in model.sites.continuous if x.improper]
+        if improper:
             raise ValueError(
                 f"{name!r} cannot be simulated: the prior of {improper[0]!r} is improper. Give "
                 "that site a proper prior."
@@ -73,10 +74,8 @@ class Generative:
             if not is_data(site):
                 return None
             key = jax.random.fold_in(data_key, zlib.crc32(site["name"].encode()) >> 1)
-            key, fn = (
-                jax.random.fold_in(key, site["infer"].get("_scan_current_index", 0)),
-                site["fn"],
-            )
+            key = jax.random.fold_in(key, site["infer"].get("_scan_current_index", 0))
+            fn = site["fn"]
             fn = fn.base_dist if isinstance(fn, MaskedDistribution) else fn
             cells = jnp.shape(site["value"])[: jnp.ndim(site["value"]) - fn.event_dim]
             value = fn.expand(jnp.broadcast_shapes(cells, fn.batch_shape)).sample(key)

@@ -64,7 +64,8 @@ class _Task:
     template: Point
 
     def _evaluate(self, columns: list[np.ndarray]) -> np.ndarray:
-        count, leaves = len(columns[0]), columns if self.batched else [x[0] for x in columns]
+        count = len(columns[0])
+        leaves = columns if self.batched else [x[0] for x in columns]
         point = jax.tree.map(lambda index: leaves[index].copy(), self.template)
         values = np.asarray(self.function(point), float)
         if values.size != count:
@@ -95,7 +96,8 @@ class Simulator:
     """Evaluates a black box at points with this structure."""
 
     def __init__(self, options: Options, structure: PyTreeDef) -> None:
-        self._options, self._template = options, structure.unflatten(range(structure.num_leaves))
+        self._options = options
+        self._template = structure.unflatten(range(structure.num_leaves))
         self._opened: tuple[int, Cache] | None = None
 
     def _run(
@@ -150,7 +152,8 @@ class Simulator:
 
     def _cache(self, columns: list[np.ndarray]) -> Cache | None:
         """The cache, read and checked once in each call of a verb."""
-        if (path := self._options.cache) is None:
+        path = self._options.cache
+        if path is None:
             return None
         if (
             self._opened is None
@@ -171,7 +174,8 @@ class Simulator:
         results = np.full((len(flat[0]), 1 + sloped * sum(x.shape[1] for x in flat)), np.nan)
         rows = np.flatnonzero(~np.any([np.isnan(x).any(axis=1) for x in flat], axis=0))
         name = lambda row: b"".join(x[row].tobytes() for x in flat)
-        if (cache := self._cache(columns)) is not None:
+        cache = self._cache(columns)
+        if cache is not None:
             known = [cache.results.get(name(row), ())[: results.shape[1]] for row in rows]
             is_known = np.array([len(x) == results.shape[1] for x in known], bool)
             results[rows[is_known]] = np.reshape(

@@ -110,7 +110,8 @@ class Sites:
 
 def feasible(site: Site, chart: Chart) -> tuple[Array, PyTree]:
     """A visit that gives each site some value, and records its shapes."""
-    name, family = site["name"], chart.family
+    name = site["name"]
+    family = chart.family
     if chart.support.is_discrete:
         if not family.has_enumerate_support:
             raise ValueError(
@@ -129,7 +130,8 @@ def feasible(site: Site, chart: Chart) -> tuple[Array, PyTree]:
 
 
 def _latent(name: str, trace: Trace) -> Latent:
-    site, stem = trace[name], name.removesuffix("_unobserved")
+    site = trace[name]
+    stem = name.removesuffix("_unobserved")
     free, cells, support = record_of(site)
     return Latent(
         name,
@@ -163,7 +165,8 @@ def _require_plates(name: str, site: Site, in_scan: bool) -> None:
 
 def read_sites(model: NumPyroFunction) -> Sites:
     """Run the model on shapes alone. Raise if it has no evidence that can be computed."""
-    found, scanned = [], set()
+    found = []
+    scanned = set()
 
     def note_scans(site: Site) -> None:
         if "_scan_current_index" in (site.get("infer") or {}):

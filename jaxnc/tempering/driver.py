@@ -116,14 +116,16 @@ def _adapt(
     settings: Settings,
 ) -> tuple[RunState, Round]:
     """One record's worth of warm-up."""
-    ladder, move = run.ladder, settings.move
+    ladder = run.ladder
+    move = settings.move
     if settings.tune_steps:
         steps = move.adapt(ladder.log_step_sizes, acceptance, settling_gain(record))
         ladder = dataclasses.replace(ladder, log_step_sizes=steps)
     run, sums = dataclasses.replace(run, ladder=ladder), sums.add(ladder, run.state.walkers)
 
     def end_round() -> tuple[RunState, Round]:
-        ladder, state = run.ladder, run.state
+        ladder = run.ladder
+        state = run.state
         if settings.tune_steps and move.target_acceptance is not None:
             sweep = move.sweep_length(sums.origin.shape[1])
             ladder = refit_scales(
@@ -148,7 +150,8 @@ def _adapt(
 
 def _summarise(run: RunState, outputs: tuple, totals: tuple[dict, Array]) -> Tally:
     positions, log_densities, log_ratios, history = outputs
-    betas, finite = run.ladder.betas, jnp.isfinite(log_ratios)
+    betas = run.ladder.betas
+    finite = jnp.isfinite(log_ratios)
     stones = (betas[:-1] - betas[1:])[:, None] * log_ratios[:, 1:]
     stones = jnp.where(finite[:, 1:], stones, -jnp.inf)
     return Tally(
@@ -218,7 +221,8 @@ def _chunk(
             run, sums = settings.branch(index < warmup, adapt, (run, sums))
         return (run, sums, totals), (position[0], base[0] + log_ratios[0], log_ratios, history)
 
-    by_rung, zero = jnp.zeros_like(first.ladder.betas), jnp.zeros((), jnp.int32)
+    by_rung = jnp.zeros_like(first.ladder.betas)
+    zero = jnp.zeros((), jnp.int32)
     counts = dict.fromkeys(("moves_accepted", "swaps_proposed", "swaps_accepted"), by_rung)
     counts |= dict.fromkeys(("round_trips", "num_nan", "num_scans"), zero)
     counts["num_evaluations"] = jnp.zeros((), float)
@@ -245,7 +249,8 @@ def run_chunk(
     for a frozen ladder with short trajectories. Both give what a CPU's branches and loops give.
     """
     course = lambda settings: lambda: _chunk(key, density, settings, carry, chunk, warmup)
-    ladder, work = carry[0].ladder, density.work * carry[0].state.descending.size
+    ladder = carry[0].ladder
+    work = density.work * carry[0].state.descending.size
     if (
         density.hosted
         or work > _MOST_STRAIGHT_WORK

@@ -41,7 +41,8 @@ class Ladder(eqx.Module):
     @classmethod
     def of(cls, betas: ArrayLike, density: Density, move: Move) -> "Ladder":
         """Rungs at `betas`, falling from one, with the steps that suit a standard normal."""
-        betas, dim = jnp.asarray(betas, density.dtype), density.dim
+        betas = jnp.asarray(betas, density.dtype)
+        dim = density.dim
         dense = dim <= MAX_DENSE_DIM and move.target_acceptance is not None
         unit = unit_scale(dim, density.dtype, dense)
         steps = jnp.full_like(betas, math.log(move.initial_step_size(dim)))
@@ -79,7 +80,8 @@ class Exploration(NamedTuple):
 
     def noting(self, is_nan: Array, proposals: Array, cost: ArrayLike) -> "Exploration":
         """Add the cost and any NaN of a batch of evaluations."""
-        flat, count = is_nan.ravel(), jnp.sum(is_nan, dtype=jnp.int32)
+        flat = is_nan.ravel()
+        count = jnp.sum(is_nan, dtype=jnp.int32)
         example = proposals.reshape(flat.size, -1)[jnp.argmax(flat)]
         return Exploration(
             self.acceptance,
@@ -182,20 +184,23 @@ def scan_once(
     """`tempering_step`. With `all_at_once`, unused rungs move too, and are then put back."""
     move_key, reference_key, swap_key, jump_key, accept_key = jax.random.split(key, 5)
     walkers, report = _explore(move_key, path, move, ladder, state.walkers, num_moves, all_at_once)
-    hottest, num_chains = ladder.num_rungs - 1, state.descending.shape[1]
+    hottest = ladder.num_rungs - 1
+    num_chains = state.descending.shape[1]
     if ladder.reaches_reference:
         fresh, is_nan = path.evaluate(path.sample_reference(reference_key, num_chains))
         walkers = jax.tree.map(lambda x, new: x.at[hottest].set(new), walkers, fresh)
         report = report.noting(is_nan, fresh.position, 1)
     if ladder.jumps is not None:
-        cold, position = walkers.take(0), ladder.jumps.sample(jump_key, num_chains)
+        cold = walkers.take(0)
+        position = ladder.jumps.sample(jump_key, num_chains)
         back, forth = jnp.split(ladder.jumps.log_prob(jnp.vstack([cold.position, position])), 2)
         cold, jump = metropolis_hastings(accept_key, path, cold, 1.0, position, back - forth)
         walkers = jax.tree.map(lambda x, new: x.at[0].set(new), walkers, cold)
         report = report.noting(jump.is_nan, position, 1)
 
     rungs = jnp.arange(len(ladder.betas), dtype=jnp.int32)[:, None]
-    log_ratios, even_odd = walkers.statistic, isinstance(swaps, str) and swaps == "even-odd"
+    log_ratios = walkers.statistic
+    even_odd = isinstance(swaps, str) and swaps == "even-odd"
     if even_odd or len(rungs) == 1:
         source, proposed = even_odd_swaps(
             swap_key, state.num_scans, ladder.betas, ladder.num_rungs, log_ratios

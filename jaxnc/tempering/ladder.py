@@ -31,7 +31,8 @@ def _place(
     shares = jnp.minimum(jnp.arange(slots, dtype=betas.dtype) / last, 1.0)
     places = jnp.minimum(jnp.nan_to_num(equalise(rungs, rejections, shares)), num_known - 1)
     # Interpolate on the log scale, which the offset makes linear next to β = 0.
-    hottest, offset = betas[num_known - 1], betas[jnp.maximum(num_known - 2, 0)]
+    hottest = betas[num_known - 1]
+    offset = betas[jnp.maximum(num_known - 2, 0)]
     placed = jnp.exp(jnp.interp(places, rungs, jnp.log(betas + offset))) - offset
     placed = jnp.where(shares >= 1, hottest, jnp.maximum(placed, hottest)).at[0].set(1.0)
     return placed, jnp.round(places).astype(jnp.int32), num_active
@@ -63,7 +64,8 @@ class Round(NamedTuple):
     @classmethod
     def begin(cls, ladder: Ladder, walkers: Walkers) -> "Round":
         """A round with nothing in it."""
-        origin, zeros = jnp.mean(walkers.position, axis=1), jnp.zeros_like(ladder.betas)
+        origin = jnp.mean(walkers.position, axis=1)
+        zeros = jnp.zeros_like(ladder.betas)
         return cls(
             zeros[0], zeros[1:], origin, jnp.zeros_like(origin), jnp.zeros_like(ladder.scales)
         )

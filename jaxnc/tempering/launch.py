@@ -30,7 +30,9 @@ def _fixed_temperatures(sampler: TemperingOptions) -> tuple[float, ...] | None:
 def _given_ladder(
     sampler: TemperingOptions, density: Density, move: Move, temperatures: tuple[float, ...]
 ) -> Ladder:
-    count, dim, dtype = len(temperatures), density.dim, density.dtype
+    count = len(temperatures)
+    dim = density.dim
+    dtype = density.dtype
     ladder = Ladder.of(1 / np.array(temperatures), density, move)
     if sampler.covariances is not None:
         given = sampler.covariances.astype(dtype)
@@ -70,12 +72,15 @@ def _start(
     move = choose_move(
         move_key, sampler.move if sampler.covariances is None else RandomWalk(), density
     )
-    temperatures, cost = _fixed_temperatures(sampler), jnp.zeros((), float)
+    temperatures = _fixed_temperatures(sampler)
+    cost = jnp.zeros((), float)
     finite = temperatures is not None and temperatures[-1] < math.inf
     kind = resolve_path(sampler.path, density, finite_temperatures=finite)
     powers = isinstance(kind, str) and kind == "powers"
     if sampler.state is not None:
-        path, ladder, state = sampler.state.path(density), sampler.state.ladder, sampler.state.state
+        path = sampler.state.path(density)
+        ladder = sampler.state.ladder
+        state = sampler.state.state
         if state.walkers.position.shape[2] != density.dim:
             raise ValueError("state comes from a target of another dimension. Leave it out.")
         # Cached densities would be stale if the target's data have changed since.
@@ -102,16 +107,15 @@ def _start(
             jumps, climbing = fit_jumps(
                 jump_key, density, kind, survey.population.position, sampler.search_scale
             )
-            ladder, cost = dataclasses.replace(ladder, jumps=jumps), cost + climbing
+            ladder = dataclasses.replace(ladder, jumps=jumps)
+            cost = cost + climbing
         state = TemperingState(walkers, jnp.zeros((slots, num_chains), bool), jnp.int32(0))
         cost += survey.num_evaluations
     else:
         if powers and not finite:
             raise ValueError('An infinite temperature needs a reference. Change path="powers".')
-        path, ladder = (
-            TemperedPath(density, None if powers else kind),
-            _given_ladder(sampler, density, move, temperatures),
-        )
+        path = TemperedPath(density, None if powers else kind)
+        ladder = _given_ladder(sampler, density, move, temperatures)
         state = TemperingState.init(
             path, _first_positions(sampler, start_key, density, len(temperatures), num_chains)
         )

@@ -101,10 +101,8 @@ def report_run(
     chains = Chains(
         *(jnp.swapaxes(records(x), 0, 1) for x in (tallies.positions, tallies.log_densities))
     )
-    ladder, counts = (
-        run.ladder,
-        jax.tree.map(lambda x: jnp.sum(x, axis=0, dtype=x.dtype), tallies.counts),
-    )
+    ladder = run.ladder
+    counts = jax.tree.map(lambda x: jnp.sum(x, axis=0, dtype=x.dtype), tallies.counts)
     in_use = jnp.arange(len(ladder.betas)) < ladder.num_rungs
     rejections = jnp.where(in_use[1:], jnp.mean(tallies.rejections, axis=0), jnp.nan)
     example = density.constrain(tallies.nan_example[jnp.argmax(tallies.counts["num_nan"])])

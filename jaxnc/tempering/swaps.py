@@ -116,7 +116,8 @@ def weighted_swap(
     def one_ladder(uniforms: Array, positions: Array, ratios: Array) -> tuple[Array, Array]:
         before = pair_log_probabilities(swaps, Rung(positions, ratios, betas, index), num_rungs)
         pair = random.categorical(uniforms[0], jnp.exp(before))
-        i, j = colder[pair], hotter[pair]
+        i = colder[pair]
+        j = hotter[pair]
         source = jnp.where(index == i, j, jnp.where(index == j, i, index))
         swapped = Rung(positions[source], ratios[source], betas, index)
         # The swap changes the weights of other pairs too, so the normalisers do not cancel.

@@ -47,9 +47,11 @@ class WarpUMove(Move):
     def step(
         self, key: PRNGKeyArray, path: Path, walkers: Walkers, level: ArrayLike, tuning: Tuning
     ) -> tuple[Walkers, MoveInfo]:
-        mixture, (*batch, dim) = self.mixture, walkers.position.shape
+        mixture = self.mixture
+        *batch, dim = walkers.position.shape
         label_key, choice_key = jax.random.split(key)
-        points, size = walkers.position.reshape(-1, dim), len(mixture.means)
+        points = walkers.position.reshape(-1, dim)
+        size = len(mixture.means)
         labels = mixture.draw_labels(label_key, points)
         whitened = mixture.whiten(labels, points)
         images = jax.vmap(lambda label: mixture.colour(label, whitened))(jnp.arange(size))
@@ -120,11 +122,13 @@ class WarpUSampler(Sampler):
             kind = resolve_path("auto", density, finite_temperatures=False)
             size = max(_POPULATION_PER_COMPONENT * max(self.num_components, 5), num_chains)
             _, survey = survey_path(scout_key, density, kind, move, population=size)
-            found, cost = survey.population.position, survey.num_evaluations
+            found = survey.population.position
+            cost = survey.num_evaluations
             mixture = self.em.fit(fit_key, found, self.num_components).mixture
             positions = spaced_rows(found, num_chains)
         else:
-            mixture, cost = conform(self.mixture, density.dim, density.dtype), jnp.zeros((), float)
+            mixture = conform(self.mixture, density.dim, density.dtype)
+            cost = jnp.zeros((), float)
             positions = mixture.sample(fit_key, num_chains)
         walkers, _ = TemperedPath(density, None).evaluate(positions)
         return run_key, move, mixture, Tuned.begin(walkers, move), cost + num_chains
@@ -156,7 +160,8 @@ def _run_chunk(
     length: int,
     warmup: int,
 ) -> tuple[Tuned, _Record]:
-    path, weights = TemperedPath(density, None), jnp.exp(mixture.log_weights)
+    path = TemperedPath(density, None)
+    weights = jnp.exp(mixture.log_weights)
     variances = (
         mixture.scales**2 if mixture.scales.ndim == 2 else jnp.sum(mixture.scales**2, axis=2)
     )

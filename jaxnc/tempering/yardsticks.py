@@ -29,7 +29,9 @@ def ks_distance(
         raise ValueError(f"ks_distance needs points of shape (n, 2), not {points.shape}.")
     order = jnp.argsort(points[:, 1])
     weights = jnp.ones(len(points), points.dtype) if weights is None else jnp.asarray(weights)
-    xs, ys, weights = points[order, 0], points[order, 1], weights[order] / jnp.sum(weights)
+    xs = points[order, 0]
+    ys = points[order, 1]
+    weights = weights[order] / jnp.sum(weights)
     # F_n is constant on the cells of the grid through the draws, and F rises, so the supremum is
     # reached at a grid point or as a limit from its lower left.
     grid = jnp.append(ys, jnp.inf)
@@ -58,10 +60,8 @@ def classify_chi_square(
     key: PRNGKeyArray, points: Float[Array, "n dim"], centres: ArrayLike, scales: ArrayLike
 ) -> Int[Array, " n"]:
     """A mode drawn in proportion to the χ² probability of lying even further from its centre."""
-    halves, dim = (
-        _squared_distances(points, centres) / (2 * jnp.asarray(scales) ** 2),
-        points.shape[1],
-    )
+    halves = _squared_distances(points, centres) / (2 * jnp.asarray(scales) ** 2)
+    dim = points.shape[1]
     log_tails = -halves if dim == 2 else jnp.log(gammaincc(dim / 2, halves))
     # Where every tail probability underflows, their exponents still rank the modes.
     log_tails = jnp.where(jnp.any(log_tails > -jnp.inf, axis=1, keepdims=True), log_tails, -halves)

@@ -56,10 +56,8 @@ def tilt_draws(
     """
     check_count("num_chains", num_chains)
     dtype = jnp.result_type(float, jnp.asarray(statistics))
-    values, multipliers = (
-        jnp.asarray(statistics, dtype),
-        jnp.atleast_1d(jnp.asarray(multipliers, dtype)),
-    )
+    values = jnp.asarray(statistics, dtype)
+    multipliers = jnp.atleast_1d(jnp.asarray(multipliers, dtype))
     values = values[:, None] if values.ndim == 1 else values
     if values.shape[1:] != multipliers.shape or len(values) % num_chains or len(values) < _MIN_ROWS:
         raise ValueError(

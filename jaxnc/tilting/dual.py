@@ -140,7 +140,8 @@ def newton(
         )
         hessian += jnp.diag(dual.ridge + damping * jnp.diag(hessian) + eps * (damping + eps))
         direction = _direction(dual, theta, gradient, hessian)
-        change, penalty = matmul(direction, dual.features), _penalty(dual, theta)
+        change = matmul(direction, dual.features)
+        penalty = _penalty(dual, theta)
         noise = 20 * eps * (jnp.sum(jnp.abs(values)) + jnp.sum(jnp.abs(theta * dual.targets)))
         promised = 1e-4 * jnp.sum(direction * matmul(hessian, direction))
 
@@ -189,7 +190,8 @@ def implicit_root(divergence: str, dual: Dual, theta: Array) -> Array:
 
 @implicit_root.defjvp
 def _implicit_root_jvp(divergence: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    dual, theta = primals[0], implicit_root(divergence, *primals)
+    dual = primals[0]
+    theta = implicit_root(divergence, *primals)
 
     def condition(dual: Dual) -> Array:
         gradient = _gradient(dual, theta, weights_at(divergence, dual, theta))

@@ -79,7 +79,8 @@ class Reconstruction:
         check_count("num_rows", num_rows)
         check_count("num_replicates", num_replicates)
         mean_key, trial_key = jax.random.split(key)
-        means, names = self.sample_means(mean_key, num_replicates), tuple(columns_of(self.data))
+        means = self.sample_means(mean_key, num_replicates)
+        names = tuple(columns_of(self.data))
         _, table = read_table(self.data, dict.fromkeys(self.margins, 0.0))
         targets = jnp.stack(list(means.values()), axis=1).astype(table.values.dtype)
         (rows, own), summary = _simulate(
@@ -92,7 +93,8 @@ class Reconstruction:
             num_rows,
             self.num_independent,
         )
-        if failed := np.count_nonzero(np.isnan(summary.ess)):
+        failed = np.count_nonzero(np.isnan(summary.ess))
+        if failed:
             raise ValueError(
                 f"{failed} of the {num_replicates} trials drew means that no weights can reach. "
                 "Pass num_independent=1 to reconstruct_marginals."
@@ -134,7 +136,8 @@ def reconstruct_marginals(
     for (name, values), column, offset in zip(
         draws.items(), table.values, table.offsets, strict=True
     ):
-        low, high = column.min() + offset, column.max() + offset
+        low = column.min() + offset
+        high = column.max() + offset
         if values[0] < low or values[-1] > high:
             raise ValueError(
                 f"The draws of the mean of {name!r} run from {values[0]:.6g} to {values[-1]:.6g}, "

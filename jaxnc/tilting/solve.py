@@ -63,7 +63,8 @@ def _rows_within_reach(table: Table, base: Array) -> Array:
 
     No finite multiplier gives that, so those rows are singled out beforehand.
     """
-    values, targets = table.values, table.targets[:, None]
+    values = table.values
+    targets = table.targets[:, None]
     low, high = (end[:, None] for end in column_ranges(values, base))
     allowed = jnp.all((values == targets) | ((targets != low) & (targets != high)), axis=0)
     return allowed | ~jnp.any(allowed & (base > 0))
@@ -73,14 +74,16 @@ def solve_table(
     table: Table, base: Array, divergence: str, tolerance: Array | None, nearest: bool
 ) -> Solved:
     """Tilt `base`, which sums to one. Derivatives come from the optimality condition."""
-    values, dtype = table.values, table.values.dtype
+    values = table.values
+    dtype = table.values.dtype
     share = jnp.ones((), dtype)
     if tolerance is None and not nearest:
         base = jnp.where(_rows_within_reach(table, base), base, 0.0)
         share = jnp.sum(base)
         base /= share
     fixed, fixed_base, offsets = jax.lax.stop_gradient((values, base, table.offsets))
-    eps, precision = float(jnp.finfo(dtype).eps), precision_of(dtype)
+    eps = float(jnp.finfo(dtype).eps)
+    precision = precision_of(dtype)
     centre = weighted_sum(fixed, fixed_base)
     covariance = weighted_gram(fixed, fixed_base, centre)
     spread = jnp.sqrt(jnp.diag(covariance))
@@ -98,12 +101,16 @@ def solve_table(
         kept = widths > blur + 0.01 * precision
         # Columns that are dependent only up to rounding can agree only up to that rounding.
         noise += spread * matmul(jnp.where(kept, 0.0, blur), jnp.abs(directions))
-        stretch, slack = jnp.where(kept, 1 / widths, 0.0), None
+        stretch = jnp.where(kept, 1 / widths, 0.0)
+        slack = None
     else:  # a tolerance belongs to a column, so the columns stay as they are
-        directions, kept = jnp.eye(len(unit), dtype=dtype), varies
-        stretch, slack = kept.astype(dtype), jnp.pad(tolerance * unit, (1, 0))
+        directions = jnp.eye(len(unit), dtype=dtype)
+        kept = varies
+        stretch = kept.astype(dtype)
+        slack = jnp.pad(tolerance * unit, (1, 0))
     transform = stretch[:, None] * directions * unit
-    padded, ones = jnp.pad(transform, ((1, 0), (0, 0))), jnp.eye(len(unit) + 1, 1, dtype=dtype)
+    padded = jnp.pad(transform, ((1, 0), (0, 0)))
+    ones = jnp.eye(len(unit) + 1, 1, dtype=dtype)
     dual = Dual(
         map_rows(lambda rows: ones + matmul(padded, rows - centre[:, None]), values),
         jnp.pad(matmul(transform, table.targets - centre), (1, 0), constant_values=1),
@@ -112,7 +119,8 @@ def solve_table(
         slack,
     )
 
-    frozen, goal = jax.lax.stop_gradient(dual), jnp.full(len(dual.targets), 0.1 * precision, dtype)
+    frozen = jax.lax.stop_gradient(dual)
+    goal = jnp.full(len(dual.targets), 0.1 * precision, dtype)
     # Under the base weights, whitened features have unit variances and no correlations.
     first_gram = jnp.diag(1 - frozen.ridge) if tolerance is None else None
     solution = newton(divergence, frozen, jnp.zeros_like(goal), goal, first_gram=first_gram)

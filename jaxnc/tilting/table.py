@@ -159,7 +159,8 @@ def read_table(data: TableLike, means: ByColumn) -> tuple[tuple[Hashable, ...], 
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats) if floats else float)
     resolution = max([float(np.finfo(each).eps) for each in floats] or [0.0])
     if is_traced(rows):
-        values, offsets = _stack(rows, dtype), np.zeros(len(rows))
+        values = _stack(rows, dtype)
+        offsets = np.zeros(len(rows))
     else:
         offsets = np.array([float(row[0]) for row in rows])
         values = _shifted([np.asarray(row) for row in rows], offsets, dtype)

@@ -21,7 +21,9 @@ from jaxnc.tilting.solve import column_ranges, solve_table
 from jaxnc.tilting.table import ByColumn, Column, Table, TableLike, by_name, numeric, read_table
 
 # Weights are concentrated if the tilt cut the ESS by this factor and left it, or one row, so.
-_ESS_LOSS, _FEW_ROWS, _HEAVY_ROW = 4.0, 20.0, 0.2
+_ESS_LOSS = 4.0
+_FEW_ROWS = 20.0
+_HEAVY_ROW = 0.2
 
 
 class _Attempt(NamedTuple):
@@ -52,14 +54,18 @@ def tilt_table(
     num_independent: int,
 ) -> tuple[Tilt, _Attempt]:
     """`tilt` after its input has been read."""
-    num_rows, dtype = table.values.shape[1], table.values.dtype
+    num_rows = table.values.shape[1]
+    dtype = table.values.dtype
     base = jnp.ones(num_rows, dtype) if base is None else base.astype(dtype)
     invalid = ~(
         jnp.all(base >= 0)
         & jnp.isfinite(jnp.sum(base) + jnp.sum(table.values) + jnp.sum(table.targets))
     )
-    base, column_weights, alone_met = base / jnp.sum(base), None, jnp.ones(len(columns), bool)
-    extended, extended_base = table, base
+    base = base / jnp.sum(base)
+    column_weights = None
+    alone_met = jnp.ones(len(columns), bool)
+    extended = table
+    extended_base = base
     if num_independent:  # the pseudo-rows all sit at the target, so one row stands for them
         column_weights, alone_met = _each_column_alone(table, base, divergence)
         extended = table._replace(values=jnp.hstack([table.values, table.targets[:, None]]))
@@ -68,11 +74,13 @@ def tilt_table(
         )
     solved = solve_table(extended, extended_base, divergence, tolerance, nearest)
 
-    weights, met = solved.weights[:num_rows], solved.met & alone_met
+    weights = solved.weights[:num_rows]
+    met = solved.met & alone_met
     missed = ~jnp.all(met) & ~invalid
     approximated = missed & nearest & solved.converged
     failed = invalid | (missed & ~approximated)
-    ess, max_weight = 1 / jnp.sum(weights**2), jnp.max(weights)
+    ess = 1 / jnp.sum(weights**2)
+    max_weight = jnp.max(weights)
     few = (ess < _FEW_ROWS) | (max_weight > _HEAVY_ROW)
     status = Status.of(
         {

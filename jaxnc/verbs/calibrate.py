@@ -32,13 +32,16 @@ from jaxnc.verbs.calibration import TESTS, Calibration
 from jaxnc.verbs.compare import prior_weights
 from jaxnc.verbs.door import check_method, estimate_from
 
-_FALSE_ALARM_RATE, _FEWEST_SIMULATIONS = 0.01, 20
+_FALSE_ALARM_RATE = 0.01
+_FEWEST_SIMULATIONS = 20
 # A probability moves by at most a quarter of this error, which no test of any likely size can see.
 _STDERR = 0.03
 # Larger shares of missed mass and of flagged runs are a doubt, beyond three standard errors.
-_MOST_MISSED, _MOST_FLAGGED = 0.01, 0.05
+_MOST_MISSED = 0.01
+_MOST_FLAGGED = 0.05
 # The range of the draws with this much of the mean weight, widened by this share on either side.
-_LEAST_WEIGHT, _WIDENING = 0.01, 0.25
+_LEAST_WEIGHT = 0.01
+_WIDENING = 0.25
 
 
 def _models(targets: Mapping[str, Target]) -> list[Generative]:
@@ -106,7 +109,8 @@ def _judged(
     means, mean_stderr, offsets, offset_stderr, detectable, p_values = map(
         np.array, zip(*found, strict=True)
     )
-    missed, each = runs["missed"][np.arange(len(truth)), truth], Status(runs["code"])
+    missed = runs["missed"][np.arange(len(truth)), truth]
+    each = Status(runs["code"])
     status = Status.of(
         {
             Flag.MISCALIBRATED: p_values.min() < level,

@@ -128,7 +128,8 @@ class Calibration(Result):
         rows = []
         for name, rates in self.rates().items():
             logs = self.log_bayes_factors(name)
-            if len(logs := logs[np.isfinite(logs)]):
+            logs = logs[np.isfinite(logs)]
+            if len(logs):
                 spread = (f"{x:.2f}" for x in np.quantile(logs, [0.05, 0.5, 0.95]))
                 rows.append([name, *spread, *(f"{x:.1%}" for x in rates)])
         head = ["true model", "log BF: 5%", "50%", "95%", "BF > 10", "BF < 1/10"]

@@ -74,11 +74,13 @@ class Comparison(Result):
         for name in (numerator, denominator):
             if name not in self.names:
                 raise ValueError(f"No model is called {name!r}; there are {list(self.names)}.")
-        i, j = self.names.index(numerator), self.names.index(denominator)
+        i = self.names.index(numerator)
+        j = self.names.index(denominator)
         notes = [self._notes_of(name) for name in (numerator, denominator)]
         known = self if is_traced(self) else jax.device_get(self)
         own, common = _parts(known.stderr, known.diagnostics.get("shared_stderr"))
-        xp, status = namespace(own), known.model_status
+        xp = namespace(own)
+        status = known.model_status
         stderr = xp.hypot(xp.hypot(own[..., i], own[..., j]), common[..., i] - common[..., j])
         with np.errstate(invalid="ignore"):
             ratio = Ratio(
@@ -147,7 +149,8 @@ class Comparison(Result):
 
     def _headline(self) -> str:
         def cell(values: Array, errors: Array, index: int) -> str:
-            value, error = np.mean(values[..., index]), np.mean(errors[..., index])
+            value = np.mean(values[..., index])
+            error = np.mean(errors[..., index])
             # The best model's factor against itself is exact.
             return "0" if value == error == 0 else with_error(value, error)
 
@@ -191,7 +194,8 @@ def side_by_side(
     shared: np.ndarray | None = None,
 ) -> Comparison:
     """`compare`, for estimates of whose errors these parts are one and the same."""
-    names, weights = tuple(map(str, results)), prior_weights(prior, tuple(results))
+    names = tuple(map(str, results))
+    weights = prior_weights(prior, tuple(results))
     xp = jnp if is_traced(results, weights) else np
     each = lambda read: [xp.asarray(read(r)) for r in results.values()]
     stacked = lambda read: xp.stack(xp.broadcast_arrays(*each(read)), axis=-1)
@@ -199,7 +203,8 @@ def side_by_side(
     stored = (r.log_z for r in results.values() if isinstance(r.log_z, np.ndarray))
     origin = np.nan_to_num(next(stored, 0.0), posinf=0.0, neginf=0.0).tolist()
     log_z, stderr = stacked(lambda r: r.log_z), stacked(lambda r: r.stderr)
-    codes, notes = stacked(lambda r: r.status.code), [r.notes for r in results.values()]
+    codes = stacked(lambda r: r.status.code)
+    notes = [r.notes for r in results.values()]
     centred = lambda x: xp.asarray(x) if xp is np else x
     with np.errstate(all="ignore"):
         relative = stacked(

@@ -105,7 +105,8 @@ def differentiably(
     ) -> tuple[Estimate, Estimate]:
         # Under a plain `grad` these values are known, so the draws are repaired as usual.
         arrays = _only_once(primals[0]) if is_traced(primals) else primals[0]
-        (method, sources), changes = skeleton.fill(arrays), skeleton.fill(tangents[0])[1]
+        method, sources = skeleton.fill(arrays)
+        changes = skeleton.fill(tangents[0])[1]
         with eagerly_if_known(arrays):
             result, densities, samples = run(method, sources, True)
         warn_if_unreliable(result)

@@ -67,7 +67,9 @@ def check_method(method: object, kinds: Any, verb: str, example: str) -> None:
 
 def admit(source: Source, method: Method) -> Admitted:
     """Convert and check what was read."""
-    chains, spent, limit = None, 0, getattr(method, "max_evaluations", None)
+    chains = None
+    spent = 0
+    limit = getattr(method, "max_evaluations", None)
     unevaluated = source.reading is not None and limit is not None and limit < LEAST_FOR_DRAWS
     if source.reading is None:
         key, density, admission = admit_target(source, method._draws_from_prior)
@@ -121,7 +123,8 @@ def _concluded(
     if isinstance(result, Estimate):
         status = judge_rounding(status, result.value, result.stderr, wanted_stderr)
         status |= Status.of({Flag.ROUNDING: admission.status.has(Flag.ROUNDING)})
-        if extra := math.hypot(*(x.constant_stderr for x in traits)):
+        extra = math.hypot(*(x.constant_stderr for x in traits))
+        if extra:
             result = dataclasses.replace(result, stderr=xp.hypot(result.stderr, extra))
     blank = lambda x: xp.where(invalid, np.nan, x) if eqx.is_inexact_array(x) else x
     blanked = (result._exported[0], "stderr") if isinstance(result, Estimate) else ("draws",)
@@ -148,7 +151,8 @@ def conclude_admitted(
     if budget is not None:
         # A method's own checks of its options would refuse what the door has left of a small one.
         object.__setattr__(method := copy.copy(method), "max_evaluations", budget)
-    method, sample = pin_moves(method, density), None
+    method = pin_moves(method, density)
+    sample = None
     stderr = getattr(method, "target_stderr", None)
     with progress.counting(budget):
         if unevaluated:
@@ -209,7 +213,8 @@ def run_planner(
         notes = notes_on(model.density, chains)
         result = jax.device_put(_concluded(result, admission, notes, (source.model.traits,)))
     if rounds and sample is not None:
-        forward, wanted = source.model.forward, method.target_stderr
+        forward = source.model.forward
+        wanted = method.target_stderr
         result = allow_for_rounding(result, forward, source.layout, sample, wanted)
     return Planned(result, sample, attempt)
 
@@ -224,7 +229,8 @@ def estimate_from(
 ) -> tuple[Evidence, Density, Weighted | None]:
     """Admit, estimate and conclude; with the density, and the posterior if it is wanted."""
     if not sum(source.layout.sizes):
-        density, dtype = Density(source.model, source.layout), source.layout.dtype
+        density = Density(source.model, source.layout)
+        dtype = source.layout.dtype
         result = _exactly(source)
         sample: Weighted | None = Weighted(jnp.zeros((1, 0), dtype), jnp.zeros(1, dtype))
     elif type(method) is Auto and (model := method._evaluator(*source[1:3], source)):
@@ -232,7 +238,8 @@ def estimate_from(
         return result, model.density, sample
     else:
         admitted = admit(source, method)
-        density, dtype = admitted.density, admitted.density.dtype
+        density = admitted.density
+        dtype = admitted.density.dtype
         with_sample |= may_round(density, dtype) and admitted.chains is None
         result, sample = conclude_admitted(method, admitted, with_sample)
         sample = sample or Weighted.of(admitted.chains)

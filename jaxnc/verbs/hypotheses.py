@@ -77,8 +77,11 @@ class _Study:
     """The whole model with its estimate, from which each hypothesis starts."""
 
     def __init__(self, model: Model, source: Source, method: Auto) -> None:
-        self.model, self.method, self.rng = model, method, generator_from(source.key)
-        self.source, self.traits = source, source.model.traits
+        self.model = model
+        self.method = method
+        self.rng = generator_from(source.key)
+        self.source = source
+        self.traits = source.model.traits
         self.evaluator = self._evaluator(source)
 
     def _key(self) -> Rows:
@@ -86,7 +89,8 @@ class _Study:
         return self.rng.integers(2**32, size=4)
 
     def _evaluator(self, source: Source) -> Evaluator:
-        if (evaluator := self.method._evaluator(*source[1:3], source)) is None:
+        evaluator = self.method._evaluator(*source[1:3], source)
+        if evaluator is None:
             raise ValueError(
                 "hypotheses needs the default's planner: continuous sites, no sampler=, and room "
                 "in max_evaluations. Sum out discrete sites, and give Auto at most a target_stderr."
@@ -118,11 +122,13 @@ class _Study:
         source = read()
         if not sum(source.layout.sizes):
             return with_enough_digits(lambda x: estimate_from(read(x), self.method, False)[0])
-        smaller, start = self._evaluator(source), None
+        smaller = self._evaluator(source)
+        start = None
         if alike:
             own = smaller.flatten({name: self.points[name] for name in source.layout.free})
             positions = smaller.unconstrain(own).mended.astype(float)
-            if np.isfinite(values := smaller.values(positions)).all():
+            values = smaller.values(positions)
+            if np.isfinite(values).all():
                 start = KnownDraws(positions[None], values[None])
         result = run_planner(source, self.method, smaller, False, start).result
         if edges and not np.isfinite(np.asarray(result.log_z)):
@@ -136,7 +142,8 @@ class _Study:
     def _within(self, whole: Evaluator, region: Region, sample: Rows) -> _Term:
         """The integral over the region, by the planner."""
         restricted = Restricted(whole, region, sample)
-        if (start := restricted.start_inside(self.rng)) is None:
+        start = restricted.start_inside(self.rng)
+        if start is None:
             raise ValueError(
                 "No point passes one of the hypotheses, so its region seems empty. If it is only "
                 "small, write it with < and >, joined by & and |, which show the way into it. To "
@@ -148,7 +155,8 @@ class _Study:
     def _counted_in_prior(self, model: Evaluator, region: Region) -> _Term | None:
         if model.model.sample is None:
             return None
-        each, stderr = _EFFORT_OF_A_DRAW * model.dim, self.method.target_stderr / 2
+        each = _EFFORT_OF_A_DRAW * model.dim
+        stderr = self.method.target_stderr / 2
         share = count_share(from_prior(model, self.rng), region, stderr, each, model.dim)
         return share and _Term(*share)
 
@@ -156,7 +164,8 @@ class _Study:
         model = normalised(self.model.holding(held, ()) if held else self.model)
         prior = Evaluator(*PriorAlone(model).trace_at(None))
         region = Region(_sites_of(model, prior, held), prior.layout, test)
-        if share := self._counted_in_prior(prior, region):
+        share = self._counted_in_prior(prior, region)
+        if share:
             return share
         sample = far_positions(prior, prior.start(), 4 * _NUM_POINTS, self.rng)
         share = self._within(prior, region, sample)
@@ -167,7 +176,8 @@ class _Study:
 
     def prior_share(self, test: Test, region: Region) -> _Term:
         """Only the sites that the test reads matter, and those above them. Others are held."""
-        if share := self._counted_in_prior(self.evaluator, region):
+        share = self._counted_in_prior(self.evaluator, region)
+        if share:
             return share
         needed = nulls.related(nulls.parents_in(self.model), region.latents)
         flat = sorted(x for x in needed if nulls.is_improper(x, self.traits))
@@ -187,7 +197,9 @@ class _Study:
         """Z·P(region | data) / P(region), and whether it has the whole model's Z as a factor."""
         region.contains(self.sample)
         nulls.refuse_improper(sorted(region.asked), self.traits)
-        whole, spent, stderr = _Term.of(self.whole), self.evaluator.spent, self.method.target_stderr
+        whole = _Term.of(self.whole)
+        spent = self.evaluator.spent
+        stderr = self.method.target_stderr
         share = None
         with self.evaluator.within(1.0):
             share = self.draw and count_share(
@@ -284,14 +296,16 @@ def hypotheses(
                 sorted(about.asked if isinstance(about, Region) else about or ()), study.traits
             )
         study.fit()
-        results, shared = {}, []
+        results = {}
+        shared = []
         for name, about in asked.items():
             if isinstance(about, Region):
                 with forgiving():
                     term, has_z = study.region(hypotheses[name], about)  # type: ignore[arg-type]
                 results[name] = study.evidence(term)
             else:
-                results[name], has_z = study.null(about) if about else study.whole, not about
+                results[name] = study.null(about) if about else study.whole
+                has_z = not about
             shared.append(has_z * np.asarray(study.whole.stderr))
     comparison = side_by_side(results, prior, np.array(shared))
     warn_if_unreliable(dataclasses.replace(comparison, diagnostics=study.whole.diagnostics))

@@ -87,10 +87,8 @@ def _directly(method: RatioMethod, first: Admitted, second: Admitted) -> Ratio:
         first.admission.num_evaluations + second.admission.num_evaluations,
     )
     notes = [notes_on(side.density, side.chains) for side in (first, second)]
-    traits, stderr = (
-        tuple(x.model.traits for x in densities),
-        getattr(method, "target_stderr", None),
-    )
+    traits = tuple(x.model.traits for x in densities)
+    stderr = getattr(method, "target_stderr", None)
     result = conclude(
         result, admission, (*_labelled(*notes), *unshared_priors(notes)), traits, stderr
     )
@@ -104,7 +102,8 @@ def _run(
 ) -> Outcome:
     if isinstance(method, RatioMethod):
         sides = [admit(source, method) for source in sources]
-        result, samples = _directly(method, *sides), [Weighted.of(side.chains) for side in sides]
+        result = _directly(method, *sides)
+        samples = [Weighted.of(side.chains) for side in sides]
         for source, side, sample in zip(sources, sides, samples, strict=True):
             if sample is not None and may_round(side.density, side.density.dtype):
                 result = allow_for_rounding(

@@ -27,7 +27,9 @@ from jaxnc.verbs.comparable import compared, unshared_priors
 from jaxnc.verbs.door import check_method
 
 # So many models are listed; so many if each is compiled by itself; and so many are tried again.
-_MOST_LISTED, _MOST_ONE_BY_ONE, _MOST_RETRIES = 4096, 512, 512
+_MOST_LISTED = 4096
+_MOST_ONE_BY_ONE = 512
+_MOST_RETRIES = 512
 # A drawn model that stands for more of the probability than this shows a poor proposal.
 _LARGEST_DRAWN_SHARE = 0.02
 
@@ -86,9 +88,8 @@ def _refine(table: Table, estimator: OneByOne, counted: list[Rows], stderr: floa
     while isinstance(estimator, Together) and tried.sum() < _MOST_RETRIES:
         stakes = np.where(tried[:, None], 0, table.at_stake(sides) / allowed)
         stakes = stakes[:, stakes.sum(axis=0) > 0.5].max(axis=1, initial=0)
-        if not len(
-            rows := np.argsort(-stakes)[: min(np.count_nonzero(stakes), 1 + tried.sum() // 2)]
-        ):
+        rows = np.argsort(-stakes)[: min(np.count_nonzero(stakes), 1 + tried.sum() // 2)]
+        if not len(rows):
             break
         _redo(table, rows, estimator.thoroughly, errors)
         tried[rows] = True
@@ -96,7 +97,8 @@ def _refine(table: Table, estimator: OneByOne, counted: list[Rows], stderr: floa
 
 def _prior_odds(rules: Rules, table: Table, starts: Rows, rng: np.random.Generator) -> list[Odds]:
     """Over all models, and across matched ones."""
-    if (known := rules.known_log_odds()) is not None:
+    known = rules.known_log_odds()
+    if known is not None:
         return [Odds(known, 0 * known, np.zeros(len(known), np.int32))] * 2
     if table.masks is starts:
         table = table._replace(estimates=_exact(table.masks))
@@ -113,11 +115,9 @@ def _result(
     estimator: OneByOne,
     stderr: float,
 ) -> ModelSpace:
-    notes, shares, (log_z, errors, codes) = (
-        sorted(estimator.notes),
-        shares_of(table.log_weights),
-        table.estimates,
-    )
+    notes = sorted(estimator.notes)
+    shares = shares_of(table.log_weights)
+    log_z, errors, codes = table.estimates
     probabilities = shares * np.exp(-table.log_multipliers)
     spread = shares**2 @ table.variances + finite(errors**2) * (1 - 2 * probabilities)
     poorly_drawn = np.max(shares * table.chance) > _LARGEST_DRAWN_SHARE
@@ -132,7 +132,8 @@ def _result(
         Flag.LARGE_ERROR: variances > MAX_RELIABLE_STDERR**2,
     }
     of_terms = Status(own.astype(np.int32) & ~int(Flag.CONDITIONAL))
-    inclusion, order = special.expit(after[0].logs), np.argsort(-probabilities)
+    inclusion = special.expit(after[0].logs)
+    order = np.argsort(-probabilities)
     doubts = table.doubts(np.ones((len(shares), 1), bool), stderr)[1][0]
     return ModelSpace(
         rules.terms, table.masks[order], log_z[order], errors[order], probabilities[order],
@@ -195,7 +196,8 @@ def model_space(
         raise TypeError("make_target must be a function from the included terms to a Target.")
     if not outside_transformations() or is_traced(key):
         raise ValueError("model_space looks at values, so call it outside jit, vmap and replicate.")
-    rules, rng = Rules(terms, allowed, prior), generator_from(key)
+    rules = Rules(terms, allowed, prior)
+    rng = generator_from(key)
     stderr = getattr(method, "target_stderr", None) or USUAL_STDERR
     with surface_host_errors(), np.errstate(all="ignore"):
         masks: Rows = rules.listed()

@@ -25,7 +25,8 @@ def read_held(given: Mapping[str, ArrayLike], example: Point) -> Held:
     held: Held = {}
     for label, value in given.items():
         entry = None if label in example else _ENTRY.fullmatch(str(label))
-        if (name := entry[1] if entry else label) not in example:
+        name = entry[1] if entry else label
+        if name not in example:
             raise ValueError(
                 f"{name!r} is no continuous latent site, so it cannot be held. Use one of "
                 f"{sorted(example)}, or an entry such as 'name[0]'. For a deterministic site, give "
@@ -84,7 +85,8 @@ def on_the_edge(held: Held, model: Evaluator, points: Held) -> set[str]:
 
 def related(links: Mapping[str, Iterable[str]], names: Iterable[str]) -> set[str]:
     """The names, and all that their links lead to."""
-    found, new = set[str](), set(names)
+    found = set[str]()
+    new = set(names)
     while new:
         found |= new
         new = {x for name in new for x in links.get(name, ())} - found
@@ -93,7 +95,8 @@ def related(links: Mapping[str, Iterable[str]], names: Iterable[str]) -> set[str
 
 def parents_in(model: Model) -> dict[str, frozenset[str]]:
     """The sites on which each prior depends, or an error if the model does not name them."""
-    if (parents := model.parents()) is None:
+    parents = model.parents()
+    if parents is None:
         raise ValueError(
             "A hypothesis changes the prior, so it needs a target that names its sites and knows "
             "their priors. Use Target.from_numpyro, Target.from_pymc, or Target.from_prior with a "

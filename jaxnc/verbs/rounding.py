@@ -24,7 +24,8 @@ from jaxnc.runtime.devices import has_float64
 from jaxnc.runtime.jitter import EXAGGERATION, run_jittered
 from jaxnc.runtime.programs import Program
 
-_NUM_POINTS, _NUM_RUNS = 4, 4
+_NUM_POINTS = 4
+_NUM_RUNS = 4
 _NOTE = "In float32 this model loses about {:.2g} nats to rounding, so it was evaluated in float64."
 
 

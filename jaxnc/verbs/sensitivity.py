@@ -33,7 +33,8 @@ from jaxnc.targets.target import as_target
 from jaxnc.verbs.door import admit, conclude_admitted, run_planner
 
 # The draws at each anchor. Under `jit` the user's chains keep their shape, unless they are few.
-_USUAL_SHAPE, _FEWEST_DRAWS = (4, 1000), 1000
+_USUAL_SHAPE = (4, 1000)
+_FEWEST_DRAWS = 1000
 # What holds for the model or for the input holds at every setting.
 _SHARED = int(Flag.CONDITIONAL | Flag.INVALID_INPUT | Flag.UNKNOWN_CONSTANT)
 
@@ -43,9 +44,11 @@ _Tracer: TypeAlias = Callable[[ArrayLike], tuple[TracedModel, Layout]]
 def _traced_like(
     first: TracedModel, make_target: Callable[..., TargetLike], value: ArrayLike
 ) -> tuple[TracedModel, Layout]:
-    model, point = normalised(as_target(make_target(value)).model), first.forward.results.point
+    model = normalised(as_target(make_target(value)).model)
+    point = first.forward.results.point
     shapes = lambda tree: jax.tree.map(lambda x: x.shape, tree)
-    if (own := model.example()) is not None and shapes(own) != shapes(point):
+    own = model.example()
+    if own is not None and shapes(own) != shapes(point):
         raise ValueError(
             f"make_target must give the same parameters for every value, but they have the shapes "
             f"{shapes(point)} and {shapes(own)}. To compare such models, call evidence for each."
@@ -60,7 +63,9 @@ def _paths(values: np.ndarray, at: np.ndarray) -> list[np.ndarray]:
         return [order[values[order] < at], order[values[order] > at]]
     points = (values - at).reshape(len(values), -1)
     points = points / np.maximum(np.ptp(points, axis=0), 1e-30)
-    left, path, here = [i for i, x in enumerate(points) if x.any()], [], 0 * points[0]
+    left = [i for i, x in enumerate(points) if x.any()]
+    path = []
+    here = 0 * points[0]
     while left:
         path.append(left.pop(int(np.argmin(np.sum((points[left] - here) ** 2, axis=1)))))
         here = points[path[-1]]
@@ -71,7 +76,9 @@ def _by_anchors(
     source: Source, model: Evaluator, trace: _Tracer, values: np.ndarray, at: np.ndarray
 ) -> tuple[Evidence, Setting]:
     """The result at `at`, and columns for all the values."""
-    method, rng, results = Auto(), generator_from(source.key), list[Evidence]()
+    method = Auto()
+    rng = generator_from(source.key)
+    results = list[Evidence]()
 
     def anchor_at(own: Evaluator, start: KnownDraws | None) -> Anchor:
         key: Rows = rng.integers(2**32, size=2, dtype=np.uint32)
@@ -83,7 +90,8 @@ def _by_anchors(
         rows = rows[:: -(-len(rows) // math.prod(_USUAL_SHAPE))]
         return Anchor(own, Setting.of(result), rows, own.values(rows))
 
-    first, paths = anchor_at(model, None), _paths(values, at)
+    first = anchor_at(model, None)
+    paths = _paths(values, at)
     rows = [first.setting] * len(values)
     with progress_bar(sum(map(len, paths)), "settings") as advance:
         for path in paths:
@@ -161,7 +169,8 @@ def sensitivity(
         if not sum(source.layout.sizes):
             raise ValueError("The model has no parameters. Call evidence for each setting.")
         trace = functools.partial(_traced_like, source.model, make_target)
-        if model := method._evaluator(source.model, source.layout, source, values, at):
+        model = method._evaluator(source.model, source.layout, source, values, at)
+        if model:
             first, found = _by_anchors(source, model, trace, values, at)
         else:
             first, found = _each_from_the_start(source, trace, values)

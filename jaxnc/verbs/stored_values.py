@@ -29,19 +29,19 @@ _NOTE = (
     "mass that the draws missed cannot be found."
 )
 # Each of five parts must leave something to fit, to tune and to weigh.
-_FEWEST_DRAWS, _SHORTEST_CHAIN = 200, 20
+_FEWEST_DRAWS = 200
+_SHORTEST_CHAIN = 20
 # A coordinate that others explain this well is a function of them.
 _LEAST_SPREAD = 1e-5
 
 
 @compiled
 def _prepare(key: PRNGKeyArray, reading: Reading) -> tuple[PRNGKeyArray, Chains, Array, Admission]:
-    leaves, dtype = (
-        jax.tree.leaves(reading.draws),
-        float_type((reading.draws, reading.log_densities)),
-    )
+    leaves = jax.tree.leaves(reading.draws)
+    dtype = float_type((reading.draws, reading.log_densities))
     positions = jnp.hstack([x.reshape(len(x), -1).astype(dtype) for x in leaves])
-    values, count = jnp.asarray(reading.log_densities, dtype), reading.num_chains
+    values = jnp.asarray(reading.log_densities, dtype)
+    count = reading.num_chains
     if not reading.labelled:
         positions, values = (x[walker_order(positions)] for x in (positions, values))
     positions, values = (x[unsorted(positions, values)] for x in (positions, values))
@@ -70,9 +70,8 @@ def _suspicions(result: Evidence, draws: PyTree) -> list[str]:
         for name, leaf in zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
         for entry in np.ndindex(leaf.shape[1:])
     ]
-    if suspects := list(
-        itertools.compress(names, np.asarray(result.diagnostics["may_hold_jacobian"]))
-    ):
+    suspects = list(itertools.compress(names, np.asarray(result.diagnostics["may_hold_jacobian"])))
+    if suspects:
         return [
             f"The draws cannot rule out that the values hold the Jacobian of a logarithm of "
             f"{', '.join(suspects)}, as Stan's do. If they do, pass the logarithm as the column. "
