@@ -13,7 +13,7 @@ from jaxnc.planner.draft import WORTH_A_CHART, Draft
 from jaxnc.planner.estimate import HEAVY, Estimate
 from jaxnc.planner.fitting import fit_atlas
 from jaxnc.planner.integrand import Integrand
-from jaxnc.planner.leads import patches
+from jaxnc.planner.leads import Lead, patches
 from jaxnc.planner.near_copies import near_copies
 from jaxnc.planner.pool import Pool, resample
 from jaxnc.planner.production import Order, Production, draws_needed, produce
@@ -32,6 +32,10 @@ _PATIENCE = np.array([1, 8, 60])
 _WORTH_SEARCHING = -5.5
 # In so few dimensions, draws from afar often land in a mode that nobody found.
 _FEW_DIMENSIONS = 3
+# So many ellipses may lie along a ridge. An end of it matters down to so many nats below the bulk.
+_ELLIPSES_OF_A_RIDGE = 12
+_DEPTH_OF_AN_END = 6.0
+_POINTS_INSIDE = 256
 
 
 class Outcome(NamedTuple):
@@ -215,6 +219,20 @@ class Loop:
                     self.draft.crossing = Atlas.of([chart])
                     self.draft.assemble()
 
+    def _ends_of_ridges(self) -> list[Lead]:
+        """A row of ellipses may stop short of the end of a thin ridge, and walkers stop with it."""
+        f = self.integrand
+        if len(self.atlas.ellipses) < _ELLIPSES_OF_A_RIDGE or f.model.hosted or not self._pools:
+            return []
+        pool = Pool.joined(self._pools[-2:])
+        inside = resample(self._rng, pool.weights, _POINTS_INSIDE)
+        lowest = np.median(pool.values[inside]) - _DEPTH_OF_AN_END
+        points, heights = self.search.scattered(pool.points[inside], lowest)
+        if not len(points):
+            return []
+        is_lacked = heights - self.atlas.log_prob(points) > self.draft.log_z + HEAVY
+        return patches(f, self.atlas, points[is_lacked], self._pilot_size(False))
+
     def _explore(self) -> float:
         """One search. Returns the log share of Z that was new."""
         if self._pools:
@@ -223,7 +241,7 @@ class Loop:
         self.search.around_new_modes()
         copies = near_copies(self.integrand, self.atlas, self.draft.log_z, self._rng)
         with self.integrand.model.within(0.3):
-            return self.draft.take_up(self.search.take_leads() + copies)
+            return self.draft.take_up(self.search.take_leads() + copies + self._ends_of_ridges())
         self.search.thorough = False  # There was no room to weigh what it found.
         return -np.inf
 

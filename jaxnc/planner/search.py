@@ -34,6 +34,7 @@ _NUM_PRIOR_DRAWS = 2048
 _NUM_PROBES = 512
 _MOST_SURVEYS = 3
 _MOST_HINTS = 32
+_FAR_COORDINATES = 2.5
 # One search of a rugged surface takes at most this effort. If that is less than it needs, so many
 # starts must lead to the best mode.
 _RUGGED_EFFORT = 6e9
@@ -205,6 +206,16 @@ class Search:
             self._num_climbers += team
             wanted = min(_ENOUGH_CLIMBERS, 2 + 2 * f.dim, self._team(0.6 * self._points(np.inf)))
             self.thorough = self._num_climbers >= wanted
+
+    def scattered(self, inside: Rows, lowest: float) -> tuple[Rows, Rows]:
+        """Points `inside` with a few coordinates set afar, if they are high; the highest first."""
+        f = self.integrand
+        afar = self._far_points(inside[0], self._points())
+        is_far = self.rng.random(afar.shape) < _FAR_COORDINATES / f.dim
+        points = np.where(is_far, afar, np.resize(inside, afar.shape))
+        heights = f.heights(points)
+        order = np.argsort(-heights)[: np.sum(heights > lowest)]
+        return points[order], heights[order]
 
     def up_each_summand(self) -> None:
         """Climb from the tops of the summands, if the whole target is a sum of a few densities."""

@@ -183,3 +183,17 @@ def test_a_frequency_among_thousands_of_aliases(seed):
     precisions = np.sum(waves**2, axis=1) + 1 / 4
     gains = (waves @ y) ** 2 / precisions / 2 - np.log(4 * precisions) / 2
     assert_matches(evidence(model), stats.norm.logpdf(y).sum() + np.log(np.exp(gains).mean()), 0.02)
+
+
+@pytest.mark.slow
+def test_both_ends_of_a_thin_bent_ridge_are_reached():
+    """Only a product of two uniforms is identified, and its prior density is −log p."""
+
+    def model():
+        chance = sample("seen", dist.Uniform()) * sample("present", dist.Uniform())
+        sample("count", dist.Binomial(60_000, chance), obs=12_000)
+
+    target = jaxnc.Target.from_numpyro(model)
+    results = [jaxnc.evidence(jax.random.key(x), target) for x in range(12)]
+    scores = [(x.log_z - np.log(-np.log(0.2) / 60_001)) / x.stderr for x in results]
+    assert np.max(np.abs(scores)) < 4.5 and abs(np.mean(scores)) < 4 / np.sqrt(12)
