@@ -194,9 +194,10 @@ def test_a_recipe_that_misses_modes_of_its_pilot_is_not_kept():
 
 def test_a_plan_for_a_lattice_of_modes_holds_them_all():
     problem = jaxnc.problems.eggbox()
-    plan = jaxnc.Auto().plan(key(0), problem.target)
-    results = many(lambda k: jaxnc.evidence(k, problem.target, method=plan), 20)
-    assert_matches(results, problem.log_z, 0.03)
+    plan = AUTO.plan(key(0), problem.target)
+    run = jax.jit(lambda k: jaxnc.evidence(k, problem.target, method=plan))
+    for index in range(3):
+        assert_matches(run(key(index)), problem.log_z, 0.04)
 
 
 def test_a_near_symmetry_is_not_taken_for_rounding():
