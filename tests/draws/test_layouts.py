@@ -32,13 +32,12 @@ def frame(spell):
 
 
 def arviz_data():
+    pytest.importorskip("arviz")
     return jaxnc.Samples(FLAT, num_chains=4, num_evaluations=0, status=jaxnc.Status.of()).to_arviz()
 
 
 def extracted():
-    import arviz
-
-    return arviz.extract(arviz_data(), var_names=["a", "beta"])
+    return pytest.importorskip("arviz").extract(arviz_data(), var_names=["a", "beta"])
 
 
 BRACKETS, STAN = (lambda i, j: f"beta[{i}, {j}]"), (lambda i, j: f"beta.{i + 1}.{j + 1}")
