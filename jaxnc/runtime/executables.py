@@ -105,7 +105,13 @@ class Batched:
         self.size = rows.shape[0]
         self.dtype = convert(np.zeros((), rows.dtype)).dtype
         with self._precision():
-            typed = [convert(np.array(x, y.dtype)) for x, y in zip(arrays, shapes, strict=True)]
+            # NumPy has no type for a key, such as the one that NumPyro's `scan` carries.
+            typed = [
+                x
+                if jax.dtypes.issubdtype(y.dtype, jax.dtypes.prng_key)
+                else convert(np.array(x, y.dtype))
+                for x, y in zip(arrays, shapes, strict=True)
+            ]
             self._data = jax.device_put(typed) if found.prepare is None else found.prepare(*typed)
 
     def _precision(self) -> contextlib.AbstractContextManager:

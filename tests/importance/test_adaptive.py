@@ -1,8 +1,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from support import assert_calibrated, assert_matches, key, log_gamma, many
 
 import jaxnc
@@ -106,3 +108,18 @@ def test_a_crowd_of_modes():
             key(seed), problem.target, method=AdaptiveImportance(target_stderr=0.1)
         )
         assert_matches(result, problem.log_z, 0.1)
+
+
+def test_a_model_with_a_scan():
+    def model():
+        def advance(level, seen):
+            level = numpyro.sample("level", dist.Normal(level))
+            numpyro.sample("y", dist.Normal(level), obs=seen)
+            return level, None
+
+        scan(advance, jnp.zeros(()), jnp.ones(3))
+
+    covariance = np.minimum.outer([1, 2, 3], [1, 2, 3]) + np.eye(3)
+    exact = dist.MultivariateNormal(np.zeros(3), covariance).log_prob(np.ones(3))
+    result = jaxnc.evidence(key(0), Target.from_numpyro(model), method=AdaptiveImportance())
+    assert_matches(result, exact, 0.01)
