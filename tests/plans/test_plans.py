@@ -197,7 +197,7 @@ def test_a_plan_for_a_lattice_of_modes_holds_them_all():
     plan = AUTO.plan(key(0), problem.target)
     run = jax.jit(lambda k: jaxnc.evidence(k, problem.target, method=plan))
     for index in range(3):
-        assert_matches(run(key(index)), problem.log_z, 0.04)
+        assert_matches(run(key(index)), problem.log_z, 0.03)
 
 
 def test_a_near_symmetry_is_not_taken_for_rounding():
