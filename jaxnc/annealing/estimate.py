@@ -52,8 +52,6 @@ class _Limits:
     fewest_islands: float = 6.0
     hurried_variance: float = 0.2
     fewest_walks: int = 16
-    most_excess_variance: float = 4.0
-    islands_to_judge_a_tail: int = 128
     noise_of_the_tail: float = 0.004
     most_overflow: float = 0.1
     share_beyond_draws: float = 0.03
@@ -135,17 +133,12 @@ def _misses_mass(chains: Chains, sample: Weighted) -> Array:
     return jnp.max(jnp.sum(shares * (is_below | is_above), axis=0)) > _LIMITS.share_beyond_draws
 
 
-def _lacks_tails(state: Rounds, overflow: Array, wanted: float) -> Array:
+def _lacks_tails(state: Rounds, overflow: Array) -> Array:
     """Whether the error bar may be far too small. Hurried islands can all miss the same mass."""
-    tally = state.tally
     was_hurried = state.run.island_variance > _LIMITS.hurried_variance
     is_unchecked = was_hurried & (state.run.num_walks < _LIMITS.fewest_walks)
-    # If rare islands outweigh the rest so far that more runs do not help, rarer ones were not seen.
-    usual = _LIMITS.most_excess_variance * state.run.island_variance / tally.num_islands
-    is_erratic = (tally.stderr > wanted) & (tally.stderr**2 > usual)
-    is_erratic &= ~state.is_direct & (tally.num_islands >= _LIMITS.islands_to_judge_a_tail)
-    is_thin = ~(tally.ess >= _LIMITS.fewest_islands)
-    return is_thin | is_erratic | is_unchecked | (overflow > _LIMITS.most_overflow)
+    is_thin = ~(state.tally.ess >= _LIMITS.fewest_islands)
+    return is_thin | is_unchecked | (overflow > _LIMITS.most_overflow)
 
 
 @compiled_roughly
@@ -167,7 +160,7 @@ def _report(
         misleading = _misses_mass(chains, state.kept.sample)
         repaired = misleading | (jnp.max(split_r_hat(chains.positions)) > MAX_R_HAT)
     flags = {
-        Flag.HEAVY_TAILS: _lacks_tails(state, overflow, request.stderr),
+        Flag.HEAVY_TAILS: _lacks_tails(state, overflow),
         Flag.ESTIMATES_DISAGREE: state.floor > log_z + 5 * stderr,
         Flag.MISSED_MASS: is_unsettled | is_unsearched,
         Flag.NAN_DENSITY: failed,

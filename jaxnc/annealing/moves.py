@@ -80,7 +80,7 @@ class Moved(NamedTuple):
 def _num_jumps(path: ReferencePath, funnels: Funnel | None) -> int:
     if not path.density.differentiable:
         return 2 + min(path.density.dim, _AIMS.most_walks)
-    return 2 if funnels is None else 4
+    return 2 if funnels is None else 3
 
 
 def _num_passes(steps: Steps, refinement: Array) -> Array:
@@ -96,7 +96,9 @@ def cost_of_a_stage(
     if not path.density.differentiable:
         return _num_jumps(path, funnels)
     stride = _AIMS.leapfrogs_in_a_stride if on_accelerator() else 1
-    return _num_jumps(path, funnels) + -(-_num_passes(steps, refinement) // stride) * stride
+    # The move along a funnel takes two gradients to find its axis.
+    jumps = _num_jumps(path, funnels) + (0 if funnels is None else 2)
+    return jumps + -(-_num_passes(steps, refinement) // stride) * stride
 
 
 def _jump(
@@ -139,11 +141,11 @@ def _jump(
 
     def along_a_funnel() -> tuple[Array, Array]:
         assert funnels is not None
-        # The likeliest scale moves at every stage, and the others by chance.
-        index = jnp.where(turn == 2, 0, (uniforms[0, 0] * len(funnels.step)).astype(jnp.int32))
+        # The likelier a scale is, the more often it moves.
+        index = (uniforms[0, 0] ** 2 * len(funnels.step)).astype(jnp.int32)
         funnel = jax.tree.map(lambda x: x[index], funnels)
         steps = 4 * uniforms[1] * (2 * uniforms[2] - 1)
-        return funnel.shifted(points, steps, jnp.where(uniforms[3] < 0.5, 1.0, 0.5))
+        return funnel.shifted(path.density, points, steps, jnp.where(uniforms[3] < 0.5, 1.0, 0.5))
 
     kinds = [from_the_ellipses, between_modes, walk if funnels is None else along_a_funnel]
     proposed, correction = jax.lax.switch(jnp.minimum(turn, 2), kinds)

@@ -6,6 +6,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxnc.core.types import Position, Positions
@@ -22,6 +23,8 @@ _UNUSED = -1e30
 _EVEN_SHARE = 0.12
 _NUM_EM_STEPS = 6
 _TAIL_DF = 3
+# The tail of the last ellipse along a ridge leads to the part of it that no particle reached.
+_TAIL_SHARE = 0.3
 
 
 def _log_shares(weights: Array) -> Array:
@@ -29,7 +32,7 @@ def _log_shares(weights: Array) -> Array:
 
 
 class Reference(eqx.Module):
-    """A Student t, some Gaussians and the prior, in a table of fixed size.
+    """Gaussians with the tails of a Student t, and the prior, in a table of fixed size.
 
     Attributes:
         axes: Lower Cholesky factors; or in many dimensions, the widths alone.
@@ -57,6 +60,13 @@ class Reference(eqx.Module):
         """Which parts have a share."""
         return self.log_shares > _UNUSED
 
+    @property
+    def _tail_shares(self) -> np.ndarray:
+        """That of a Student t in each ellipse. The first is little else."""
+        shares = np.full(len(self.centres), _TAIL_SHARE, self.centres.dtype)
+        shares[0] = 0.99
+        return shares
+
     def _apply(self, matrices: Array, vectors: Array) -> Array:
         """Each ellipse's matrix times its vectors, of shape (k, n, dim)."""
         return matmul(vectors, matrices.mT) if self.is_dense else vectors * matrices[:, None]
@@ -80,8 +90,9 @@ class Reference(eqx.Module):
         """Each part's log density at a point, with its share."""
         squares = self.squared_distances(point)
         widths = jnp.diagonal(self.axes, 0, 1, 2) if self.is_dense else self.axes
-        heavy = standard_log_prob(squares[:1], len(point), _TAIL_DF)
-        ellipses = jnp.concatenate([heavy, standard_log_prob(squares[1:], len(point))])
+        shares = self._tail_shares
+        heavy = np.log(shares) + standard_log_prob(squares, len(point), _TAIL_DF)
+        ellipses = jnp.logaddexp(heavy, np.log1p(-shares) + standard_log_prob(squares, len(point)))
         return jnp.append(ellipses - jnp.log(widths).sum(axis=1), log_prior) + self.log_shares
 
     def without_prior(self) -> "Reference":
@@ -97,8 +108,10 @@ class Reference(eqx.Module):
         """Draws whose parts these `uniforms` choose. Those of the prior are given."""
         count, dim = from_prior.shape
         labels = random.categorical(uniforms, jnp.exp(self.log_shares))
-        normals = random.normal(key, (count, dim + _TAIL_DF), from_prior.dtype)
-        radii = jnp.where(labels == 0, jax.lax.rsqrt(jnp.mean(normals[:, dim:] ** 2, axis=1)), 1)
+        normals = random.normal(key, (count, dim + _TAIL_DF + 1), from_prior.dtype)
+        tail_shares = jnp.append(self._tail_shares, 0)[labels]
+        in_tail = jax.scipy.special.ndtr(normals[:, -1]) < tail_shares
+        radii = jnp.where(in_tail, jax.lax.rsqrt(jnp.mean(normals[:, dim:-1] ** 2, axis=1)), 1)
         noise = normals[:, :dim] * radii[:, None]
         from_each = self.centres[:, None] + self._apply(self.axes, noise)
         return jnp.concatenate([from_each, from_prior[None]])[labels, jnp.arange(count)]

@@ -1,6 +1,7 @@
 """Fitting one ellipse, or a mixture. Each recipe is fitted on some points and judged on others."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -53,6 +54,17 @@ def gaussian(pool: Pool, *, dense: bool, by_slopes: bool) -> Atlas:
     half = _root(moments(offsets / axes), 0.5)
     axes = axes[:, None] * half @ _root(half @ moments(slopes * axes) @ half, -0.25)
     return Atlas.of([Ellipse.of(centre + axes @ (pull @ axes), axes)])
+
+
+def recentred(ellipse: Ellipse, pool: Pool) -> Atlas:
+    """The same shape at the points' mean, from which their gradients take most of the noise.
+
+    In hundreds of dimensions a slight skew puts the mean many widths from the mode, and there are
+    too few points to improve on the shape that was measured there.
+    """
+    pull = ellipse.along_axes(pool.mean(finite(pool.slopes)))
+    centre = pool.mean(pool.points) + ellipse.colour(pull) - ellipse.centre
+    return Atlas.of([dataclasses.replace(ellipse, centre=centre)])
 
 
 def _responsibilities(atlas: Atlas, pool: Pool) -> Rows:
@@ -147,6 +159,8 @@ def _first_recipes(pool: Pool, start: Atlas | None) -> Iterator[Recipe]:
             yield functools.partial(gaussian, dense=dense, by_slopes=by_slopes)
     if start is not None:
         yield lambda _: start
+        if pool.slopes is not None:
+            yield functools.partial(recentred, start.heaviest)
         if dim <= MOST_DENSE_DIM / len(start.charts) ** 0.5:
             yield functools.partial(mixture, start)
 

@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from incomplete import CENTRES, IN_THE_FIRST, NORMALS, funnel, funnel_draws
+from scipy import special, stats
 from support import LOG_2PI, ar1, assert_calibrated, assert_matches, key, log_gamma
 
 import jaxnc
@@ -107,3 +108,23 @@ def test_the_planner_hands_over_a_shape_that_no_proposal_fits():
     target = Target(lambda x: chain(rotation @ x), init=jnp.zeros(10))
     result = jaxnc.evidence(key(0), target, method=Auto(target_stderr=0.05))
     assert_matches(result, 0.0, 0.15)
+
+
+@pytest.mark.slow
+def test_a_bent_neck_is_reached():
+    """If the noise vanishes, the shocks are the data's steps over their scale."""
+    rng = np.random.default_rng(0)
+    y = 0.5 * rng.normal(size=20).cumsum() + rng.normal(size=20)
+
+    def fit(x):
+        return dist.Normal(x["drift"] * jnp.cumsum(x["shocks"]), x["noise"]).log_prob(y).sum()
+
+    scale = dist.HalfNormal(2.0)
+    prior = {"drift": scale, "noise": scale, "shocks": dist.Normal(jnp.zeros(20))}
+    spreads, axes = np.linalg.eigh(np.minimum.outer(*[np.arange(1, 21)] * 2))
+    drift, noise = np.meshgrid(*[np.arange(0.005, 5, 0.01)] * 2)
+    widths = np.hypot(drift[..., None] * np.sqrt(spreads), noise[..., None])
+    logs = stats.norm.logpdf(y @ axes, 0, widths).sum(-1)
+    logs += stats.halfnorm.logpdf([drift, noise], 0, 2).sum(0)
+    exact = special.logsumexp(logs) + 2 * np.log(0.01)
+    assert_matches(under_jit(Target.from_prior(prior, fit)), exact, 0.1)

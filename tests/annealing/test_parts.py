@@ -20,28 +20,29 @@ pytestmark = pytest.mark.quick
 
 @pytest.fixture(scope="module")
 def neck():
-    """The likeliest funnel that is found in exact draws of one, and some of those draws."""
+    """The move along the likeliest funnel in exact draws of one, and some of those draws."""
     points = jnp.asarray(funnel_draws(0))
     density = jaxnc.Target(funnel, init=points[0]).density()
     find = jax.jit(functools.partial(find_funnels, density))
     found = find(points, jax.vmap(funnel)(points), jnp.full(len(points), 1 / len(points)))
-    return jax.tree.map(lambda x: x[0], found), points[:50]
+    likeliest = jax.tree.map(lambda x: x[0], found)
+    return functools.partial(likeliest.shifted, density), points[:50]
 
 
 def test_the_move_along_a_funnel_is_undone_and_has_its_jacobian(neck):
-    found, points = neck
+    shifted, points = neck
     steps, powers = jnp.linspace(-2, 2, 50), jnp.tile(jnp.array([1, 0.5]), 25)
-    moved, log_jacobians = found.shifted(points, steps, powers)
-    np.testing.assert_allclose(found.shifted(moved, -steps, powers)[0], points, atol=1e-8)
-    one = lambda x, step, power: found.shifted(x[None], step[None], power[None])[0][0]
+    moved, log_jacobians = shifted(points, steps, powers)
+    np.testing.assert_allclose(shifted(moved, -steps, powers)[0], points, atol=1e-8)
+    one = lambda x, step, power: shifted(x[None], step[None], power[None])[0][0]
     jacobians = jax.jit(jax.vmap(jax.jacobian(one)))(points, steps, powers)
     np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_jacobians, atol=1e-8)
 
 
 def test_the_move_along_a_funnel_keeps_its_latents_standardised(neck):
-    found, points = neck
+    shifted, points = neck
     standardised = lambda x: float(np.std((x[:, 2:] - x[:, 1:2]) / np.exp(x[:, :1])))
-    moved = found.shifted(points, -jnp.ones(50), jnp.ones(50))[0]
+    moved = shifted(points, -jnp.ones(50), jnp.ones(50))[0]
     assert np.all(moved[:, 0] < points[:, 0] - 1)
     # Without the contraction, it would grow more than fourfold.
     assert standardised(moved) == pytest.approx(standardised(points), rel=0.15)

@@ -197,3 +197,22 @@ def test_both_ends_of_a_thin_bent_ridge_are_reached():
     results = [jaxnc.evidence(jax.random.key(x), target) for x in range(12)]
     scores = [(x.log_z - np.log(-np.log(0.2) / 60_001)) / x.stderr for x in results]
     assert np.max(np.abs(scores)) < 4.5 and abs(np.mean(scores)) < 4 / np.sqrt(12)
+
+
+@pytest.mark.slow
+def test_counts_over_a_dense_field_whose_mean_is_far_from_its_mode():
+    size, keep = 400, 0.9
+    rng = np.random.default_rng(0)
+    root = np.linalg.cholesky(keep ** abs(np.subtract.outer(*[np.arange(size)] * 2)))
+    counts = rng.poisson(np.exp(root @ rng.normal(size=size) - 1))
+    grid, step = np.linspace(-7, 7, 561, retstep=True)
+    moves = step * stats.norm.pdf(grid[:, None], keep * grid, (1 - keep**2) ** 0.5)
+    exact, belief = 0.0, step * stats.norm.pdf(grid)
+    for count in counts:
+        belief = belief * stats.poisson.pmf(count, np.exp(grid - 1))
+        exact += np.log(belief.sum())
+        belief = moves @ belief / belief.sum()
+    fit = lambda z: dist.Poisson(jnp.exp(root @ z - 1)).log_prob(counts).sum()
+    target = Target.from_prior(dist.Normal(jnp.zeros(size)), fit)
+    result = jaxnc.evidence(key(0), target, method=jaxnc.Auto(target_stderr=0.04))
+    assert_matches(result, exact, 0.05)
