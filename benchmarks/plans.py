@@ -14,9 +14,9 @@ from numpyro.infer import MCMC, NUTS
 import jaxnc
 from benchmarks.batches import FAMILIES
 from benchmarks.common import fastest, in_a_new_process, main, show, timed
-from jaxnc.batch.compiled import Batches
+from jaxnc.auto.batch.compiled import Batches
+from jaxnc.auto.plans.machines import InTrace
 from jaxnc.numerics import random
-from jaxnc.plans.machines import InTrace
 from jaxnc.studies.design import logistic_models, simulate_logistic
 
 AUTO = jaxnc.Auto(target_stderr=0.02)

@@ -12,7 +12,10 @@ from jaxnc import (
     tempering,
     tilting,
 )
-from jaxnc.auto import AdaptiveImportance, Auto, NestedLaplace, Plan
+from jaxnc.auto.adaptive import AdaptiveImportance
+from jaxnc.auto.method import Auto
+from jaxnc.auto.nested import NestedLaplace
+from jaxnc.auto.plan import Plan
 from jaxnc.bridge import (
     AnnealedBridge,
     DirectBridge,

@@ -16,26 +16,18 @@ import jaxnc
 
 pytestmark = pytest.mark.quick
 PACKAGE = Path(jaxnc.__file__).parent
-FAMILIES = (
-    "bridge",
-    "importance",
-    "saris",
-    "multicanonical",
-    "tempering",
-    "tilting",
-    "latents",
-)
+FAMILIES = "bridge", "importance", "saris", "multicanonical", "tempering", "tilting"
 LAYERS = (
     ("numerics", "runtime", "version"),
     ("core",),
-    ("targets", "stan", "draws", "readers", "proposals", "mcmc", "modes"),
-    ("annealing",),
+    ("targets", "stan", "draws", "readers", "proposals", "mcmc", "auto.modes"),
+    ("auto.annealing", "auto.latents"),
     FAMILIES,
-    ("planner",),
-    ("plans", "regions", "intake"),
+    ("auto.planner",),
+    ("auto.plans", "regions", "intake"),
     ("auto",),
-    ("batch",),
-    ("verbs", "problems", "spaces"),
+    ("auto.batch",),
+    ("verbs", "problems", "spaces", "fits"),
     ("cli", "benchmark", "studies", "plots"),
 )
 FLOORS = {folder: floor for floor, folders in enumerate(LAYERS) for folder in folders}
@@ -95,12 +87,17 @@ def test_every_public_name_has_a_docstring_and_every_flag_a_remedy():
     assert all(len(str(jaxnc.Status.of({flag: True}))) > 60 for flag in jaxnc.Flag)
 
 
+def folder_of(parts):
+    return next(x for x in (".".join(parts[:2]), parts[0]) if x in FLOORS)
+
+
 def test_imports_run_one_way():
-    for path in PACKAGE.glob("*/*.py"):
-        home = path.parent.name
+    for path in PACKAGE.glob("*/**/*.py"):
+        home = folder_of(path.relative_to(PACKAGE).parts)
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxnc"):
-                for used in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                for alias in node.names:
+                    used = folder_of([*node.module.split(".")[1:], alias.name])
                     assert FLOORS[used] <= FLOORS[home], f"{path} imports {used}"
                     across = used in FAMILIES and home in FAMILIES
                     assert used == home or not across, f"{path} imports {used}"

@@ -6,8 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxnc.annealing.estimate import Request
+from jaxnc.auto.annealing.estimate import Request
 from jaxnc.auto.plan import Plan
+from jaxnc.auto.planner.call import plan_evidence
+from jaxnc.auto.planner.production import Order
 from jaxnc.auto.planning import plan_from_pilots
 from jaxnc.auto.standard import follow_standard_plan
 from jaxnc.core.budget import LEAST_FOR_DRAWS
@@ -19,8 +21,6 @@ from jaxnc.core.model import Layout, TracedModel
 from jaxnc.core.results import Evidence
 from jaxnc.core.types import DrawsLike, TargetLike
 from jaxnc.draws.on_host import KnownDraws
-from jaxnc.planner.call import plan_evidence
-from jaxnc.planner.production import Order
 from jaxnc.runtime.control import is_traced, outside_transformations
 from jaxnc.runtime.options import check_choice, check_count, check_positive, option, refuse_ignored
 from jaxnc.tempering import ParallelTempering

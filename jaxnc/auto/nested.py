@@ -6,19 +6,19 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy import sparse
 
+from jaxnc.auto.latents.arrangement import arrange
+from jaxnc.auto.latents.conditional import Unsuitable
+from jaxnc.auto.latents.split import MOST_GLOBALS
 from jaxnc.auto.plan import follow
+from jaxnc.auto.plans.frames import Frames
+from jaxnc.auto.plans.marginal import Marginal
+from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.core.chains import Chains, Weighted
 from jaxnc.core.density import Density
 from jaxnc.core.methods import SamplingMethod
 from jaxnc.core.model import Layout
 from jaxnc.core.results import Evidence
 from jaxnc.core.samples import leaf_names
-from jaxnc.latents.arrangement import arrange
-from jaxnc.latents.conditional import Unsuitable
-from jaxnc.latents.split import MOST_GLOBALS
-from jaxnc.plans.frames import Frames
-from jaxnc.plans.marginal import Marginal
-from jaxnc.plans.recipe import Recipe
 from jaxnc.runtime.options import check_count, option
 
 _NUM_CLIMBERS = 4

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxnc.auto.plans.machines import InTrace
+from jaxnc.auto.plans.marginal import Marginal
+from jaxnc.auto.plans.recipe import Outcome, Recipe
 from jaxnc.core.chains import Chains, Weighted
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod, SamplingMethod
@@ -17,9 +20,6 @@ from jaxnc.core.results import Evidence, count
 from jaxnc.core.samples import leaf_names
 from jaxnc.core.status import USUAL_STDERR, Flag, Status, assess_error
 from jaxnc.core.types import Rows
-from jaxnc.plans.machines import InTrace
-from jaxnc.plans.marginal import Marginal
-from jaxnc.plans.recipe import Outcome, Recipe
 from jaxnc.runtime.compiling import compiled
 
 _NAMES = "Plan", "Auto"
@@ -65,7 +65,8 @@ def findings(recipe: Recipe, found: Outcome, wanted: float | None) -> dict[Flag,
     estimate = found.estimate
     failed = estimate.failed > (wanted or USUAL_STDERR) / 2
     return {
-        Flag.HEAVY_TAILS: ~estimate.steady | (estimate.misfit > recipe.largest_misfit),
+        Flag.HEAVY_TAILS: ~estimate.steady
+        | (estimate.weight_variance > recipe.largest_weight_variance),
         Flag.ESTIMATES_DISAGREE: found.contradicted,
         Flag.MISSED_MASS: found.unexplored,
         Flag.NAN_DENSITY: failed,

@@ -10,6 +10,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxnc.auto.plan import Plan, same_form
+from jaxnc.auto.planner.call import generator_from
+from jaxnc.auto.planner.planner import Planner
+from jaxnc.auto.planner.production import Order
+from jaxnc.auto.plans.machines import OnHost
+from jaxnc.auto.plans.recipe import Recipe
+from jaxnc.auto.plans.tuning import Pilot, tune
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.model import Layout
 from jaxnc.core.types import DrawsLike, TargetLike
@@ -17,12 +23,6 @@ from jaxnc.draws.on_host import KnownDraws, admit_known
 from jaxnc.draws.source import Given, Source
 from jaxnc.intake.reading import read
 from jaxnc.numerics.random import check_key
-from jaxnc.planner.call import generator_from
-from jaxnc.planner.planner import Planner
-from jaxnc.planner.production import Order
-from jaxnc.plans.machines import OnHost
-from jaxnc.plans.recipe import Recipe
-from jaxnc.plans.tuning import Pilot, tune
 from jaxnc.runtime.control import is_traced
 from jaxnc.runtime.host_errors import forgiving, surface_host_errors
 from jaxnc.runtime.settings import lenient

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxnc.annealing.estimate import Request, anneal_evidence
+from jaxnc.auto.annealing.estimate import Request, anneal_evidence
 from jaxnc.auto.method import Auto
+from jaxnc.auto.planner.call import Planned
+from jaxnc.auto.planner.estimate import Estimate
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
@@ -16,8 +18,6 @@ from jaxnc.core.results import count
 from jaxnc.core.status import Flag, without
 from jaxnc.draws.on_host import KnownDraws
 from jaxnc.numerics.random import kernel_key
-from jaxnc.planner.call import Planned
-from jaxnc.planner.estimate import Estimate
 
 # A shape that the planner cannot fit is not annealed with fewer evaluations either.
 _LEAST_LIMIT = 200_000

@@ -6,7 +6,7 @@ import math
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxnc.annealing.estimate import LEAST_BUDGET, Request, anneal_evidence
+from jaxnc.auto.annealing.estimate import LEAST_BUDGET, Request, anneal_evidence
 from jaxnc.auto.tempering import sampler_within, temper
 from jaxnc.bridge.annealed import default_budget
 from jaxnc.core.chains import Chains, Weighted

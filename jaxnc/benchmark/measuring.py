@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnc.batch.compiled import Batches
+from jaxnc.auto.batch.compiled import Batches
 from jaxnc.benchmark.rows import ROWS, Job
 from jaxnc.benchmark.scoring import Answers, Score, score
 from jaxnc.core.status import ReliabilityWarning

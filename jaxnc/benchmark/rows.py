@@ -16,7 +16,8 @@ from numpyro.infer import MCMC, NUTS
 from scipy import optimize, special, stats
 
 from jaxnc import problems
-from jaxnc.auto import AdaptiveImportance, Auto
+from jaxnc.auto.adaptive import AdaptiveImportance
+from jaxnc.auto.method import Auto
 from jaxnc.benchmark import families
 from jaxnc.benchmark.scoring import Answers
 from jaxnc.bridge import WarpIII, WarpU

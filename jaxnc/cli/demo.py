@@ -14,7 +14,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 from jaxnc import problems
-from jaxnc.auto import Auto
+from jaxnc.auto.method import Auto
 from jaxnc.core.results import Evidence, with_error
 from jaxnc.core.status import ReliabilityWarning
 from jaxnc.targets.target import Target

@@ -1,4 +1,4 @@
-"""How a limit on the evaluations is shared between the door and the method."""
+"""How a limit on the evaluations is shared between admission and the method."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ class Allowance(NamedTuple):
 
     @classmethod
     def within(cls, limit: int | None) -> "Allowance":
-        """The door's share of a `limit`."""
+        """Admission's share of a `limit`."""
         return cls(2**62, 2**62) if limit is None else cls(limit * 2 // 5, limit // 16)
 
 

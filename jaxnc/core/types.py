@@ -19,7 +19,7 @@ Rows: TypeAlias = Any
 LogDensity: TypeAlias = Callable[[Point], ArrayLike]
 # A `Target`, or a log density function.
 TargetLike: TypeAlias = PyTree
-# Draws in any form that the door reads: arrays, dicts, frames, an MCMC, ArviZ data.
+# Draws in any form that admission reads: arrays, dicts, frames, an MCMC, ArviZ data.
 DrawsLike: TypeAlias = PyTree
 Diagnostics: TypeAlias = dict[str, PyTree]
 # Whatever may stand between square brackets.

@@ -1,1 +1,1 @@
-"""The door for draws: each layout becomes `Chains`."""
+"""Each layout of draws becomes `Chains`."""

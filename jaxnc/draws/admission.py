@@ -1,4 +1,4 @@
-"""The door: a target and its draws become a `Density` and `Chains`, checked once."""
+"""Admission: a target and its draws become a `Density` and `Chains`, checked once."""
 
 from typing import NamedTuple
 
@@ -41,7 +41,7 @@ _MOST_SCORES = 2**25
 
 
 class Admission(NamedTuple):
-    """What the door found, to be merged into the method's result."""
+    """What admission found, to be merged into the method's result."""
 
     status: Status
     diagnostics: dict[str, Array]

@@ -1,4 +1,4 @@
-"""The door for a method that runs on the host. Nothing is compiled but the model's own maps."""
+"""Admission for a method that runs on the host. Nothing is compiled but the model's own maps."""
 
 import math
 from collections.abc import Callable
@@ -77,7 +77,7 @@ def look_gaussian(positions: Rows) -> bool:
 
 
 def _positions(model: Evaluator, values: Rows) -> tuple[Rows, list[Rows]]:
-    """As the door of a compiled method makes them, with the same counts of faults."""
+    """As admission of a compiled method makes them, with the same counts of faults."""
     _, positions, *faults = model.unconstrain(values)
     sites = model.layout.sites
     moved = faults[2][:, sites]

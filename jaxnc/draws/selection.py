@@ -72,7 +72,7 @@ def _equally_weighted(reading: Reading, weights: Array) -> Reading:
     reading = _take(
         reading, rows, reading.num_chains if count >= MIN_CHAIN_LENGTH * reading.num_chains else 1
     )
-    if traced:  # what cannot be raised is left for the door to flag
+    if traced:  # what cannot be raised is left for admission to flag
         valid = xp.all(weights >= 0) & xp.isfinite(sums[-1])
         reading = reading._replace(
             draws=jax.tree.map(lambda x: xp.where(valid, x, np.nan), reading.draws)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxnc.annealing.search import find_modes, region_of, unvisited_share
+from jaxnc.auto.annealing.search import find_modes, region_of, unvisited_share
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.methods import EvidenceMethod

@@ -5,10 +5,10 @@ import dataclasses
 import jax
 import numpy as np
 
+from jaxnc.auto.planner.call import plan_evidence
+from jaxnc.auto.planner.production import Order
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.results import with_error
-from jaxnc.planner.call import plan_evidence
-from jaxnc.planner.production import Order
 from jaxnc.runtime.control import is_traced
 from jaxnc.targets.models import Model
 from jaxnc.targets.wrapped import PriorAlone, Rescaled

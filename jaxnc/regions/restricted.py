@@ -6,15 +6,15 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxnc.auto.planner.ellipses import gaussian
+from jaxnc.auto.planner.integrand import Whole
+from jaxnc.auto.planner.pool import Pool
+from jaxnc.auto.planner.search import far_positions
+from jaxnc.auto.planner.walkers import Mover
 from jaxnc.core.evaluator import Evaluator, Exhausted
 from jaxnc.core.types import Rows
 from jaxnc.draws.on_host import KnownDraws
 from jaxnc.numerics.arrays import finite
-from jaxnc.planner.ellipses import gaussian
-from jaxnc.planner.integrand import Whole
-from jaxnc.planner.pool import Pool
-from jaxnc.planner.search import far_positions
-from jaxnc.planner.walkers import Mover
 from jaxnc.regions.region import Region
 
 _NUM_WALKERS = 256
@@ -76,10 +76,10 @@ class Restricted(Evaluator):
                 floor = min(np.median(values), values.max() - self.dim - 10)
                 kept = np.flatnonzero(values >= floor)
                 pool = Pool(points[kept], np.ones(len(kept)), values[kept])
-                atlas = gaussian(pool, dense=8 * self.dim < len(kept), by_slopes=False)
-                walkers = mover.at(atlas, points[np.resize(kept, _NUM_WALKERS)])
+                proposal = gaussian(pool, dense=8 * self.dim < len(kept), by_slopes=False)
+                walkers = mover.at(proposal, points[np.resize(kept, _NUM_WALKERS)])
                 before = values
-                points, values, *_ = mover.walk(atlas, walkers, _MOVES)[-1]
+                points, values, *_ = mover.walk(proposal, walkers, _MOVES)[-1]
                 change = abs(np.mean(finite(values - before)))
                 if len(kept) == _NUM_WALKERS and change < 3 * values.std() / _NUM_WALKERS**0.5:
                     break

@@ -6,11 +6,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxnc.auto.planner.integrand import Marginal
+from jaxnc.auto.planner.planner import Attempt
+from jaxnc.auto.planner.pool import shares_of
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import Rows
-from jaxnc.planner.integrand import Marginal
-from jaxnc.planner.planner import Attempt
-from jaxnc.planner.pool import shares_of
 from jaxnc.regions.region import Region
 
 # Gives about so many positions, in independent pairs of neighbouring rows, with log weights.
@@ -35,18 +35,18 @@ def from_prior(model: Evaluator, rng: np.random.Generator) -> Drawer:
     return lambda count: (model.sample_prior(rng, count), np.zeros(count))
 
 
-def from_atlas(attempt: Attempt | None) -> Drawer | None:
-    """Draws of the planner's frozen atlas, if they are whole positions with exact weights."""
+def from_proposal(attempt: Attempt | None) -> Drawer | None:
+    """Draws of the planner's frozen proposal, if they are whole positions with exact weights."""
     if attempt is None or attempt.outcome is None:
         return None
     f = attempt.loop.integrand
     mover = attempt.loop.mover
-    made, atlas, *_ = attempt.outcome
+    made, proposal, *_ = attempt.outcome
     if made.num_steps or (isinstance(f, Marginal) and not f.conditional.exact):
         return None
 
     def draw(count: int) -> tuple[Rows, Rows]:
-        draws = mover.at(atlas, atlas.sample(mover.rng, count), with_slopes=False)
+        draws = mover.at(proposal, proposal.sample(mover.rng, count), with_slopes=False)
         positions = f.lift(draws.points)
         return f.folding.scatter(
             mover.rng, positions

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxnc.auto import Auto
+from jaxnc.auto.method import Auto
+from jaxnc.auto.planner.call import generator_from
+from jaxnc.auto.planner.pool import resample
 from jaxnc.core.evaluator import Evaluator, Part
 from jaxnc.core.samples import leaf_names
 from jaxnc.core.types import Rows, TargetLike
 from jaxnc.draws.source import Source
 from jaxnc.numerics.random import check_key
-from jaxnc.planner.call import generator_from
-from jaxnc.planner.pool import resample
 from jaxnc.runtime.control import progress_bar
 from jaxnc.runtime.executables import Batched
 from jaxnc.runtime.options import check_count

@@ -11,8 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxnc.auto import Auto, Plan
-from jaxnc.auto.plan import findings
+from jaxnc.auto.method import Auto
+from jaxnc.auto.plan import Plan, findings
+from jaxnc.auto.planner.pool import resample, shares_of
+from jaxnc.auto.plans.machines import OnHost
+from jaxnc.auto.plans.recipe import Recipe
+from jaxnc.auto.plans.tuning import Pilot, one_ellipse, tune
 from jaxnc.core.chains import Weighted
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.methods import EvidenceMethod
@@ -22,15 +26,11 @@ from jaxnc.core.status import MAX_RELIABLE_STDERR, Flag, Status
 from jaxnc.core.types import Rows, TargetLike
 from jaxnc.draws.source import Given, Source
 from jaxnc.intake.reading import read
-from jaxnc.planner.pool import resample, shares_of
-from jaxnc.plans.machines import OnHost
-from jaxnc.plans.recipe import Recipe
-from jaxnc.plans.tuning import Pilot, one_ellipse, tune
 from jaxnc.runtime.control import progress_bar
 from jaxnc.runtime.host_errors import forgiving
 from jaxnc.runtime.programs import Program
 from jaxnc.spaces.table import Estimates
-from jaxnc.verbs.door import estimate_from, may_round, run_planner
+from jaxnc.verbs.running import estimate_from, may_round, run_planner
 
 # The error of a first estimate, which only says how much a model matters.
 SKETCH = 0.1

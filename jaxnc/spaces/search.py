@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxnc.auto.planner.pool import levelled, shares_of
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite
-from jaxnc.planner.pool import levelled, shares_of
 from jaxnc.spaces.rules import Rules
 from jaxnc.spaces.table import Estimates, Table
 

@@ -10,7 +10,9 @@ from typing import Any
 from jaxtyping import PyTree
 
 from jaxnc import bridge, importance, mcmc, multicanonical, proposals, saris, tempering
-from jaxnc.auto import AdaptiveImportance, Auto, NestedLaplace
+from jaxnc.auto.adaptive import AdaptiveImportance
+from jaxnc.auto.method import Auto
+from jaxnc.auto.nested import NestedLaplace
 from jaxnc.core.methods import Method
 from jaxnc.core.types import Record
 from jaxnc.studies.config import StudyError, check_name

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxnc.auto import Auto
+from jaxnc.auto.method import Auto
 from jaxnc.runtime.options import check_choice, check_count
 
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import PRNGKeyArray
 
-from jaxnc.batch.compiled import bytes_per_replicate
-from jaxnc.batch.runner import NUM_PILOTS, Runner
+from jaxnc.auto.batch.compiled import bytes_per_replicate
+from jaxnc.auto.batch.runner import NUM_PILOTS, Runner
 from jaxnc.core.methods import Method
 from jaxnc.core.types import Point, Record
 from jaxnc.runtime.control import progress_bar

@@ -1,1 +1,1 @@
-"""The door for models: each kind becomes a `Density`."""
+"""Each kind of model becomes a `Density`."""

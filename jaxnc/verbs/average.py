@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxnc.auto.planner.call import generator_from
+from jaxnc.auto.planner.pool import resample
 from jaxnc.core.results import Result
 from jaxnc.core.samples import leaf_names
 from jaxnc.core.types import DrawsLike, Rows
 from jaxnc.draws.columns import grouped, without_bookkeeping
 from jaxnc.draws.containers import unpack
 from jaxnc.numerics.random import check_key
-from jaxnc.planner.call import generator_from
-from jaxnc.planner.pool import resample
 from jaxnc.runtime.options import check_count
 from jaxnc.runtime.tables import format_table
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
-from jaxnc.auto import Auto
-from jaxnc.batch.calls import Call, answer
-from jaxnc.batch.runner import Runner
+from jaxnc.auto.batch.calls import Call, answer
+from jaxnc.auto.batch.runner import Runner
+from jaxnc.auto.method import Auto
+from jaxnc.auto.planner.call import generator_from
 from jaxnc.core.chains import Weighted
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.results import Evidence, warn_if_unreliable
@@ -21,7 +22,6 @@ from jaxnc.draws.source import Given, Source
 from jaxnc.intake.reading import read
 from jaxnc.numerics.random import check_key, user_key
 from jaxnc.numerics.reliability import reliability
-from jaxnc.planner.call import generator_from
 from jaxnc.runtime.control import is_traced, outside_transformations
 from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.options import check_count
@@ -30,7 +30,7 @@ from jaxnc.targets.simulation import Data, Generative
 from jaxnc.targets.target import Target
 from jaxnc.verbs.calibration import TESTS, Calibration
 from jaxnc.verbs.compare import prior_weights
-from jaxnc.verbs.door import check_method, estimate_from
+from jaxnc.verbs.running import check_method, estimate_from
 
 _FALSE_ALARM_RATE = 0.01
 _FEWEST_SIMULATIONS = 20

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxnc.auto import Auto
-from jaxnc.batch.calls import Call, answer
+from jaxnc.auto.batch.calls import Call, answer
+from jaxnc.auto.method import Auto
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.results import Evidence, warn_if_unreliable
 from jaxnc.core.types import DrawsLike, TargetLike
@@ -18,8 +18,8 @@ from jaxnc.readers import run_of
 from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.settings import lenient
 from jaxnc.verbs.derivative import Outcome, differentiably
-from jaxnc.verbs.door import check_method, estimate_from
 from jaxnc.verbs.rounding import with_enough_digits
+from jaxnc.verbs.running import check_method, estimate_from
 from jaxnc.verbs.stored_values import evidence_without_target
 
 

@@ -10,7 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxnc.auto import Auto
+from jaxnc.auto.method import Auto
+from jaxnc.auto.planner.call import generator_from, plan_evidence
+from jaxnc.auto.planner.search import far_positions
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.results import Evidence, count, warn_if_unreliable
 from jaxnc.core.status import Flag, Status, rounding_error
@@ -19,11 +21,9 @@ from jaxnc.draws.on_host import KnownDraws
 from jaxnc.draws.source import Given, Source, read_source
 from jaxnc.intake.normalising import normalised
 from jaxnc.numerics.random import check_key
-from jaxnc.planner.call import generator_from, plan_evidence
-from jaxnc.planner.search import far_positions
 from jaxnc.regions.region import Region, Test
 from jaxnc.regions.restricted import Restricted
-from jaxnc.regions.shares import count_share, from_atlas, from_prior
+from jaxnc.regions.shares import count_share, from_prior, from_proposal
 from jaxnc.runtime.control import is_traced, outside_transformations
 from jaxnc.runtime.host_errors import forgiving, surface_host_errors
 from jaxnc.runtime.programs import Program
@@ -34,8 +34,8 @@ from jaxnc.targets.target import as_target
 from jaxnc.targets.wrapped import PriorAlone
 from jaxnc.verbs import nulls
 from jaxnc.verbs.compare import Comparison, prior_weights, side_by_side
-from jaxnc.verbs.door import check_method, estimate_from, run_planner
 from jaxnc.verbs.rounding import with_enough_digits
+from jaxnc.verbs.running import check_method, estimate_from, run_planner
 
 Hypothesis: TypeAlias = Mapping[str, ArrayLike] | Test | None
 _NUM_POINTS = 256
@@ -102,7 +102,7 @@ class _Study:
         self.whole, sample, attempt = run_planner(source, self.method, self.evaluator, True)
         assert sample is not None
         self.sample: Rows = self.rng.permutation(np.asarray(sample.positions, float))
-        self.draw = from_atlas(attempt)
+        self.draw = from_proposal(attempt)
         self.price = attempt.loop.integrand.price[1] if attempt else math.inf
         if not np.isfinite(self.sample).all():
             raise ValueError(f"The model itself has no evidence to start from.\n{self.whole}")

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxnc.auto import Auto
-from jaxnc.batch.calls import Call, answer
+from jaxnc.auto.batch.calls import Call, answer
+from jaxnc.auto.method import Auto
 from jaxnc.core.chains import Weighted
 from jaxnc.core.methods import EvidenceMethod, RatioMethod
 from jaxnc.core.results import Evidence, Ratio, warn_if_unreliable
@@ -25,7 +25,8 @@ from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.settings import lenient
 from jaxnc.verbs.comparable import compared, unshared_priors
 from jaxnc.verbs.derivative import Outcome, differentiably
-from jaxnc.verbs.door import (
+from jaxnc.verbs.rounding import allow_for_rounding, with_enough_digits
+from jaxnc.verbs.running import (
     Admitted,
     admit,
     check_method,
@@ -34,7 +35,6 @@ from jaxnc.verbs.door import (
     may_round,
     notes_on,
 )
-from jaxnc.verbs.rounding import allow_for_rounding, with_enough_digits
 
 
 def _numbered(first: Diagnostics, second: Diagnostics) -> Diagnostics:

@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy import special
 
-from jaxnc.auto import Auto
+from jaxnc.auto.method import Auto
+from jaxnc.auto.planner.call import generator_from
+from jaxnc.auto.planner.pool import shares_of
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.results import count, warn_if_unreliable
 from jaxnc.core.status import MAX_RELIABLE_STDERR, USUAL_STDERR, Flag, Status
 from jaxnc.core.types import Rows, TargetLike
 from jaxnc.numerics.arrays import finite
 from jaxnc.numerics.random import check_key
-from jaxnc.planner.call import generator_from
-from jaxnc.planner.pool import shares_of
 from jaxnc.runtime.control import is_traced, outside_transformations
 from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.settings import lenient
@@ -24,7 +24,7 @@ from jaxnc.spaces.rules import Included, ModelPrior, Rules
 from jaxnc.spaces.search import from_the_prior, search
 from jaxnc.spaces.table import Estimates, Odds, Table
 from jaxnc.verbs.comparable import compared, unshared_priors
-from jaxnc.verbs.door import check_method
+from jaxnc.verbs.running import check_method
 
 # So many models are listed; so many if each is compiled by itself; and so many are tried again.
 _MOST_LISTED = 4096

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxnc.batch.compiled import in_a_trace
-from jaxnc.batch.members import Record
-from jaxnc.batch.runner import Runner
+from jaxnc.auto.batch.compiled import in_a_trace
+from jaxnc.auto.batch.members import Record
+from jaxnc.auto.batch.runner import Runner
 from jaxnc.core.results import warn_caller
 from jaxnc.core.status import Status
 from jaxnc.numerics.random import check_key

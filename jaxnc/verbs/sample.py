@@ -4,7 +4,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxnc.auto import Auto
+from jaxnc.auto.method import Auto
+from jaxnc.auto.planner.call import generator_from
+from jaxnc.auto.planner.report import posterior_sample
 from jaxnc.core.methods import Sampler
 from jaxnc.core.results import warn_if_unreliable
 from jaxnc.core.samples import Samples
@@ -13,13 +15,11 @@ from jaxnc.draws.source import Given, Source
 from jaxnc.intake.reading import read
 from jaxnc.mcmc.user_moves import pin_moves
 from jaxnc.numerics.random import check_key
-from jaxnc.planner.call import generator_from
-from jaxnc.planner.report import posterior_sample
 from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.options import check_count
 from jaxnc.runtime.settings import lenient
 from jaxnc.tempering import ParallelTempering
-from jaxnc.verbs.door import admit, check_method, conclude, run_planner
+from jaxnc.verbs.running import admit, check_method, conclude, run_planner
 
 
 def _run(method: Sampler, source: Source, num_draws: int) -> Samples:

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxnc.auto import Auto
 from jaxnc.auto.carrying import as_chains, estimate_carried
+from jaxnc.auto.method import Auto
+from jaxnc.auto.planner.call import generator_from
+from jaxnc.auto.planner.following import Anchor, Setting, follow
 from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.model import Layout, TracedModel
@@ -24,13 +26,11 @@ from jaxnc.draws.source import Given, Source
 from jaxnc.intake.normalising import normalised
 from jaxnc.intake.reading import read
 from jaxnc.numerics.random import check_key
-from jaxnc.planner.call import generator_from
-from jaxnc.planner.following import Anchor, Setting, follow
 from jaxnc.runtime.control import if_known, on_host, progress_bar
 from jaxnc.runtime.host_errors import forgiving, surface_host_errors
 from jaxnc.runtime.settings import lenient
 from jaxnc.targets.target import as_target
-from jaxnc.verbs.door import admit, conclude_admitted, run_planner
+from jaxnc.verbs.running import admit, conclude_admitted, run_planner
 
 # The draws at each anchor. Under `jit` the user's chains keep their shape, unless they are few.
 _USUAL_SHAPE = (4, 1000)

@@ -22,7 +22,7 @@ from jaxnc.numerics.autocorrelation import split_r_hat
 from jaxnc.numerics.random import kernel_key
 from jaxnc.runtime.compiling import compiled
 from jaxnc.runtime.control import is_traced
-from jaxnc.verbs.door import conclude
+from jaxnc.verbs.running import conclude
 
 _NOTE = (
     "This is the integral of the stored values, which often lack constants. Without a target, "

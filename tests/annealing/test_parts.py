@@ -10,9 +10,9 @@ from incomplete import funnel, funnel_draws
 from support import many
 
 import jaxnc
-from jaxnc.annealing.funnels import find_funnels
-from jaxnc.annealing.population import _resampled
-from jaxnc.annealing.tally import Tally
+from jaxnc.auto.annealing.funnels import find_funnels
+from jaxnc.auto.annealing.population import _resampled
+from jaxnc.auto.annealing.tally import Tally
 from jaxnc.mcmc.paths import Walkers
 
 pytestmark = pytest.mark.quick

@@ -10,8 +10,8 @@ from support import assert_calibrated, assert_matches, key, log_gamma, many
 import jaxnc
 from benchmarks import simulators
 from jaxnc import AdaptiveImportance, Flag, Target
-from jaxnc.modes import outskirts
-from jaxnc.modes.shapes import Modes
+from jaxnc.auto.modes import outskirts
+from jaxnc.auto.modes.shapes import Modes
 
 
 def test_error_bars_are_honest_on_a_skewed_target_under_vmap():

@@ -12,10 +12,10 @@ from support import assert_calibrated, assert_matches, key
 import jaxnc
 from benchmarks import batches, hierarchies
 from jaxnc import Flag, Target
+from jaxnc.auto.latents.arrangement import arrange
+from jaxnc.auto.latents.laplace import Laplace
+from jaxnc.auto.planner import folding
 from jaxnc.core.evaluator import Evaluator
-from jaxnc.latents.arrangement import arrange
-from jaxnc.latents.laplace import Laplace
-from jaxnc.planner import folding
 
 
 def assert_structured(result, truth, largest_stderr=0.04):

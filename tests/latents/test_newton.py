@@ -1,8 +1,8 @@
 import numpy as np
 from scipy import sparse
 
-from jaxnc.latents.arrangement import arrange
-from jaxnc.latents.newton import Newton, Precedents
+from jaxnc.auto.latents.arrangement import arrange
+from jaxnc.auto.latents.newton import Newton, Precedents
 
 RNG = np.random.default_rng(0)
 DESIGN, COUNTS = 0.3 * RNG.normal(size=(60, 12)), RNG.poisson(2.0, 60)

@@ -5,14 +5,14 @@ import pytest
 from scipy import sparse, stats
 
 import jaxnc
+from jaxnc.auto.latents.arrangement import arrange
+from jaxnc.auto.latents.bend import Bend
+from jaxnc.auto.latents.laplace import Laplace, defensive_noise
+from jaxnc.auto.latents.piecewise import Table
+from jaxnc.auto.latents.sparsity import find_pattern
+from jaxnc.auto.latents.split import conditionals
+from jaxnc.auto.latents.tables import Tables
 from jaxnc.core.evaluator import Evaluator
-from jaxnc.latents.arrangement import arrange
-from jaxnc.latents.bend import Bend
-from jaxnc.latents.laplace import Laplace, defensive_noise
-from jaxnc.latents.piecewise import Table
-from jaxnc.latents.sparsity import find_pattern
-from jaxnc.latents.split import conditionals
-from jaxnc.latents.tables import Tables
 
 
 def evaluator_of(log_density, dim):

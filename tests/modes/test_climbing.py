@@ -1,7 +1,7 @@
 import numpy as np
 
-from jaxnc.modes.climbing import climb
-from jaxnc.modes.surface import Surface
+from jaxnc.auto.modes.climbing import climb
+from jaxnc.auto.modes.surface import Surface
 
 
 def test_climbers_come_in_from_far_out_in_a_heavy_tail():

@@ -12,10 +12,10 @@ from support import assert_matches, key, standard_normal
 
 import jaxnc
 from jaxnc import readers
-from jaxnc.planner import fitting, search
-from jaxnc.planner.atlas import Atlas
-from jaxnc.planner.leads import Found
-from jaxnc.planner.pool import Pool
+from jaxnc.auto.planner import fitting, search
+from jaxnc.auto.planner.candidates import Found
+from jaxnc.auto.planner.pool import Pool
+from jaxnc.auto.planner.proposal import Proposal
 
 
 class Ring(NamedTuple):
@@ -34,20 +34,20 @@ class Ring(NamedTuple):
 def rings(pool):
     def fit(pool):
         radius = pool.mean(radii := np.linalg.norm(pool.points, axis=1))
-        return Atlas.of([Ring(radius, pool.mean((radii - radius) ** 2) ** 0.5)])
+        return Proposal.of([Ring(radius, pool.mean((radii - radius) ** 2) ** 0.5)])
 
     yield fit
 
 
-def test_a_new_kind_of_chart_wins_where_it_fits(monkeypatch):
+def test_a_new_kind_of_component_wins_where_it_fits(monkeypatch):
     monkeypatch.setattr(fitting, "KINDS", (*fitting.KINDS, rings))
     rng, ring = np.random.default_rng(0), Ring(5, 0.01)
     points = ring.sample_pairs(rng, 1000).reshape(-1, 2)
-    atlas = fitting.fit_atlas(Pool(points, np.ones(2000), ring.log_prob(points)), None, rng)
-    assert isinstance(atlas.charts[atlas.log_shares.argmax()], Ring)
+    proposal = fitting.fit_proposal(Pool(points, np.ones(2000), ring.log_prob(points)), None, rng)
+    assert isinstance(proposal.components[proposal.log_shares.argmax()], Ring)
 
 
-def test_a_new_source_of_leads_finds_what_the_others_cannot(monkeypatch):
+def test_a_new_source_of_candidates_finds_what_the_others_cannot(monkeypatch):
     place = np.random.default_rng(0).normal(0, 30, 12)
 
     def hunch(f, mode, afar, count, rng):

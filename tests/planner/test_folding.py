@@ -9,10 +9,10 @@ import pytest
 from numpyro.distributions import constraints
 
 from jaxnc import Target
+from jaxnc.auto.modes import relabelling
+from jaxnc.auto.planner.folding import plan_folding
+from jaxnc.auto.planner.symmetries import find_symmetries
 from jaxnc.core.evaluator import Evaluator
-from jaxnc.modes import relabelling
-from jaxnc.planner.folding import plan_folding
-from jaxnc.planner.symmetries import find_symmetries
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(7, 2))

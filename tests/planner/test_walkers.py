@@ -7,15 +7,15 @@ from scipy import stats
 from support import LOG_2PI
 
 import jaxnc
+from jaxnc.auto.planner.components import Ellipse
+from jaxnc.auto.planner.estimate import Estimate
+from jaxnc.auto.planner.integrand import Whole
+from jaxnc.auto.planner.proposal import Proposal
+from jaxnc.auto.planner.walkers import Mover
 from jaxnc.core.evaluator import Evaluator
-from jaxnc.planner.atlas import Atlas
-from jaxnc.planner.charts import Ellipse
-from jaxnc.planner.estimate import Estimate
-from jaxnc.planner.integrand import Whole
-from jaxnc.planner.walkers import Mover
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-LOPSIDED = Atlas.of(
+LOPSIDED = Proposal.of(
     [Ellipse.of(np.full(2, x), np.full(2, y)) for x, y in [(1, 0.2), (0, 2)]], [1, 1]
 )
 
@@ -51,7 +51,9 @@ def test_walkers_restore_mass_that_no_draw_reached():
 
 @pytest.mark.quick
 def test_a_short_run_is_not_believed_to_be_more_even_than_those_before_it():
-    run = lambda misfit, ess=20.0: Estimate(0.0, (misfit / 1000) ** 0.5, misfit, ess, 0.03)
+    run = lambda weight_variance, ess=20.0: Estimate(
+        0.0, (weight_variance / 1000) ** 0.5, weight_variance, ess, 0.03
+    )
     short, long = run(4.0, 150.0), run(4.0, 2000.0)
     rough, improved = [*map(run, [30, 20, 2, 25, 18])], [*map(run, [900, 40, 6, 5, 4])]
     assert short.steady and not short.beside([*rough, short]).steady

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnc.plans.skew import Skew
+from jaxnc.auto.plans.skew import Skew
 
 
 def test_the_bends_keep_orientation_and_have_their_jacobian():

@@ -10,7 +10,7 @@ import pytest
 from support import compilations, key
 
 import jaxnc
-from jaxnc.batch.compiled import Batches
+from jaxnc.auto.batch.compiled import Batches
 from jaxnc.studies import summarise
 
 pytestmark = pytest.mark.quick

@@ -1,0 +1,99 @@
+"""A batch's function, whose calls of the default can be seen, and answered from outside."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxnc.auto.batch.calls import Call, taken_over
+from jaxnc.auto.plan import Placeholder
+from jaxnc.core.methods import Method
+from jaxnc.core.results import Estimate
+from jaxnc.numerics.arrays import namespace
+from jaxnc.runtime.compiling import Skeleton
+from jaxnc.runtime.programs import Program
+
+
+class Record(NamedTuple):
+    """What the function returned, and the result of each of its calls; for one member or many."""
+
+    outputs: PyTree
+    results: list[Estimate]
+
+
+def conformed(result: Estimate, like: Estimate) -> Estimate:
+    """A result in the form of another, so that both fit one table. What it lacks is left blank."""
+    known = dict(jax.tree.leaves_with_path(result))
+
+    def entry(path: tuple, blank: Array) -> Array:
+        value = known.get(path, np.nan if blank.dtype.kind == "f" else 0)
+        return namespace(value).asarray(value, blank.dtype)
+
+    return jax.tree.map_with_path(entry, like)
+
+
+class Members:
+    """Member i is `fn(jax.random.fold_in(key, i))`.
+
+    Attributes:
+        blanks: A result for each call, with the form that every answer to it is given.
+    """
+
+    def __init__(self, key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> None:
+        self._key = key
+        # The batch is compiled anyway, and the function's own `jit` would hide its calls.
+        self._fn = getattr(fn, "__wrapped__", fn) if isinstance(fn, jax.stages.Wrapped) else fn
+        self._calls: list[Call] = []
+        self._skeletons: list[Skeleton] = []
+        shapes = jax.eval_shape(lambda key: self._record(key, self._note).results, key)
+        self.blanks: list[Estimate] = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+    def _note(self, number: int, call: Call) -> Estimate:
+        self._calls.append(call._replace(sources=(), others=()))
+        return call.by(Placeholder())
+
+    def _record(self, key: PRNGKeyArray, answer: Callable[[int, Call], Estimate]) -> Record:
+        results: list[Estimate] = []
+
+        def handler(call: Call) -> Estimate:
+            results.append(answer(len(results), call))
+            return results[-1]
+
+        with taken_over(handler):
+            return Record(jax.tree.map(jnp.asarray, self._fn(key)), results)
+
+    @property
+    def calls(self) -> Sequence[Call]:
+        """The calls without their data."""
+        return self._calls
+
+    def by(self, methods: Sequence[Method]) -> Callable[[PRNGKeyArray], Record]:
+        """The function, with one of these methods for each call."""
+        answer = lambda number, call: conformed(call.by(methods[number]), self.blanks[number])
+        return functools.partial(self._record, answer=answer)
+
+    @functools.cached_property
+    def _replay(self) -> Program:
+        def run(key: PRNGKeyArray, index: Array, results: list[Estimate]) -> PyTree:
+            data = []
+
+            def answer(number: int, call: Call) -> Estimate:
+                skeleton, arrays = Skeleton.split((call.sources, call.others))
+                self._skeletons[number:] = [skeleton]
+                data.append(arrays)
+                return results[number]
+
+            return self._record(jax.random.fold_in(key, index), answer).outputs, data
+
+        return Program.trace(run, self._key, np.uint32(0), self.blanks)
+
+    def replay(self, index: int, results: list[Estimate]) -> tuple[PyTree, list[Call]]:
+        """A member's outputs if its calls have these results, and those calls with their data."""
+        outputs, data = self._replay(self._key, np.uint32(index), results)
+        inputs = (x.fill(arrays) for x, arrays in zip(self._skeletons, data, strict=True))
+        pairs = zip(self._calls, inputs, strict=True)
+        return outputs, [call._replace(sources=x[0], others=x[1]) for call, x in pairs]

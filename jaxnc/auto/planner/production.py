@@ -1,0 +1,301 @@
+"""The run that gives the value: how it is sized, drawn and verified."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import spatial
+
+from jaxnc.auto.planner.estimate import HEAVY, Estimate, heaviest_excess
+from jaxnc.auto.planner.pool import shares_of
+from jaxnc.auto.planner.proposal import Proposal
+from jaxnc.auto.planner.walkers import Draws, Mover
+from jaxnc.core.evaluator import Exhausted
+from jaxnc.core.types import Rows
+from jaxnc.numerics.arrays import finite, log_sum_exp
+from jaxnc.runtime import progress
+from jaxnc.runtime.control import progress_bar
+
+# With no limit, the first effort goes to reach the requested error, and the second to come within
+# the third times it. The last is spent in any case, since nobody would notice the saving.
+_USUAL_EFFORT = 1e10
+MOST_EFFORT = 4e10
+_TOLERATED = 3.0
+_SLIGHT_EFFORT = 2e7
+# Aiming this far below the requested error makes a second helping rare.
+_AIM = 0.85
+# Fewer draws show too little of the tail of their weights.
+_FEWEST_DRAWS = 500
+# Weights with a larger relative variance are annealed, if that can be afforded.
+_LARGEST_WEIGHT_VARIANCE = 5.0
+_HOPELESS_WEIGHT_VARIANCE = 60.0
+_PILOT_PATHS = 256
+# The walk that verifies a run is no shorter, with a gradient and without.
+_FEWEST_MOVES = (6, 16)
+_EVEN_WEIGHT_VARIANCE = 0.5
+# A block of draws holds up to this many numbers, and so many blocks are kept.
+_BLOCK_ENTRIES = 2**19
+_BLOCKS_KEPT = 4
+# In up to so many dimensions, so many neighbours bound the weight at a point that failed.
+_MOST_FOR_NEIGHBOURS = 16
+_NUM_NEIGHBOURS = 4
+
+
+class Order(NamedTuple):
+    """What the user asked for.
+
+    Attributes:
+        limited: Whether they set a limit on the evaluations, all of which may then be spent.
+        searches: Whether to look for mass beyond their draws.
+        reviews: Whether to say what those draws lack. False for points that are only a start.
+        may_give_up: Whether to stop at hopeless weights, and leave them to population annealing.
+    """
+
+    stderr: float
+    limited: bool
+    searches: bool
+    reviews: bool = True
+    may_give_up: bool = False
+
+    def gives_up_at(self, weight_variance: float) -> bool:
+        """Whether weights with this relative variance are left to population annealing."""
+        return self.may_give_up and weight_variance > _HOPELESS_WEIGHT_VARIANCE
+
+
+class Production(NamedTuple):
+    """An estimate with all its log weights, some of its draws, and the walkers that checked it.
+
+    Attributes:
+        needs_refit: Whether they met so much beyond the proposal that it should be fitted again.
+        failure: A point that matters, at which the integrand could not be evaluated.
+        given_up: Whether the run was cut short, as the order allowed.
+    """
+
+    estimate: Estimate
+    log_weights: Rows
+    draws: Draws
+    walkers: Draws | None
+    num_steps: int
+    needs_refit: bool
+    failure: Rows | None
+    given_up: bool = False
+
+
+def _weights_near(points: Rows, draws: Draws, proposal: Proposal) -> Rows | float:
+    """The largest weight among each point's neighbours, beside the mean; if it has near ones.
+
+    An ellipse that was laid over a tail has far more of the draws than of the mass.
+    """
+    known = draws.rows(np.isfinite(draws.log_weights))
+    if points.shape[1] > _MOST_FOR_NEIGHBOURS or len(known.points) < 8 * _NUM_NEIGHBOURS:
+        return np.inf
+    whiten = proposal.heaviest.whiten
+    rows = spatial.KDTree(whiten(known.points)).query(finite(whiten(points)), _NUM_NEIGHBOURS)[1]
+    return len(draws.points) * np.append(shares_of(known.log_weights), np.inf)[rows].max(axis=1)
+
+
+class _Run:
+    """Draws from one proposal, each annealed for `num_steps`."""
+
+    def __init__(self, mover: Mover, proposal: Proposal, num_steps: int) -> None:
+        self.mover = mover
+        self.proposal = proposal
+        self.num_steps = num_steps
+        self.logs = np.zeros(0)
+        self.kept = list[Draws]()
+        self.failed = 0.0
+        self.failure: Rows | None = None
+        self._log_density_at_failure = -np.inf
+
+    @property
+    def points_each(self) -> int:
+        return 1 + self.num_steps * self.mover.evaluations
+
+    @property
+    def effort_each(self) -> float:
+        f = self.mover.integrand
+        components = len(self.proposal.components)
+        return self.points_each * f.price[1] + (1 + self.num_steps) * components * (
+            150 + 15 * f.dim
+        )
+
+    def affordable(self, share: float) -> float:
+        f = self.mover.integrand
+        return share * f.model.left / f.price[0] / self.points_each
+
+    def _count_failures(self, draws: Draws) -> None:
+        """The mass at a point without a value is taken to be that of the Gaussians around it."""
+        points = draws.points[np.isnan(draws.values)]
+        if len(points):
+            proposal = self.proposal
+            ellipses = self.proposal.ellipses
+            least = proposal.log_shares[[*ellipses]].max() - 2
+            places = [x for x in ellipses if proposal.log_shares[x] > least]
+            cores = [ellipses[x].log_core(points) + proposal.log_shares[x] for x in places]
+            logs = log_sum_exp(np.array(cores)) - log_sum_exp(proposal.log_shares[places])
+            weights = np.exp(finite(logs - proposal.log_prob(points), -np.inf))
+            self.failed += np.minimum(weights, _weights_near(points, draws, proposal)).sum()
+            if not logs.max() < self._log_density_at_failure:
+                self.failure = points[logs.argmax()]
+                self._log_density_at_failure = logs.max()
+
+    def extend(self, count: float) -> None:
+        mover = self.mover
+        f = self.mover.integrand
+        size = min(_BLOCK_ENTRIES // f.dim, 1024 if self.num_steps else 4096)
+        # A limit may end the run within a block, so blocks are small beside what is left.
+        size = int(np.clip(min(self.affordable(0.1), 1e9 / self.effort_each), 2, size)) // 2 * 2
+        progress.expect(count * self.points_each)
+        with f.model.within(1.0), progress_bar(int(count), "draws") as advance:
+            for start in range(0, int(count), size):
+                points = self.proposal.sample(mover.rng, min(size, int(count) - start))
+                draws = mover.at(self.proposal, points, with_slopes=self.num_steps > 0)
+                self._count_failures(draws)
+                if self.num_steps:
+                    draws = mover.anneal(self.proposal, draws, self.num_steps)
+                self.logs = np.append(self.logs, draws.log_weights)
+                if sum(x.points.size for x in self.kept) < _BLOCK_ENTRIES * _BLOCKS_KEPT / 4:
+                    self.kept.append(draws)
+                advance(len(points))
+
+    def estimate(self, at_walkers: Rows | None = None) -> Estimate:
+        found = Estimate.of(self.logs, at_walkers, self.failed / len(self.logs))
+        return found._replace(stderr=np.hypot(found.stderr, heaviest_excess(self.logs)))
+
+
+def _size(run: _Run, weight_variance: float, order: Order) -> float:
+    """The draws that such weights need, as far as they can be afforded."""
+    needed = weight_variance / (_AIM * order.stderr) ** 2
+    each = run.effort_each
+    if not order.limited:
+        needed = np.clip(_USUAL_EFFORT / each, needed / _TOLERATED**2, needed)
+        # Weights this uneven would be doubted whatever was spent.
+        hopeless = weight_variance > _HOPELESS_WEIGHT_VARIANCE
+        needed = min(needed, (_USUAL_EFFORT / 5 if hopeless else MOST_EFFORT) / each)
+    slight = 0 if run.mover.integrand.model.hosted else _SLIGHT_EFFORT / each
+    return max(needed, _FEWEST_DRAWS, slight)
+
+
+def draws_needed(mover: Mover, proposal: Proposal, weight_variance: float, order: Order) -> float:
+    """Those that a run from this proposal would take, without annealing."""
+    return _size(_Run(mover, proposal, 0), weight_variance, order)
+
+
+def _choose_steps(
+    mover: Mover, proposal: Proposal, weight_variance: float, order: Order
+) -> tuple[int, float]:
+    """The steps of annealing that cost least for even weights, and the variance that is left."""
+    best = (0, weight_variance)
+    steps = 4
+    spreads = list[float]()
+    # Uneven weights hide part of their variance, so they count as worse than they look.
+    loss = lambda steps, weight_variance: (
+        (1 + steps * mover.evaluations) * weight_variance * (1 + weight_variance / 4)
+    )
+    while best[1] > _LARGEST_WEIGHT_VARIANCE or loss(steps, best[1] / 4) < loss(*best) and best[0]:
+        pilot = _Run(mover, proposal, steps)
+        dear = not order.limited and 8 * _PILOT_PATHS * pilot.effort_each > MOST_EFFORT
+        if dear or pilot.affordable(0.15) < _PILOT_PATHS:
+            break
+        pilot.extend(_PILOT_PATHS)
+        found = max(pilot.estimate().weight_variance, 0.1)
+        if best[1] < 30 and loss(steps, found) > loss(*best):
+            break
+        best = (steps, found)
+        steps = 3 * steps
+        # A few paths cannot measure a large weight variance, but their log weights must draw
+        # together.
+        spreads.append(np.ptp(np.quantile(finite(pilot.logs, -1e30), [0.5, 1.0])))
+        if len(spreads) > 2 and not spreads[-1] < 0.7 * spreads[-3]:
+            break
+    return best
+
+
+def _verify(
+    run: _Run, walkers: Draws | None, weight_variance: float
+) -> tuple[Draws | None, Rows | None]:
+    """The walkers after a longer walk, and the weights that a run has where they went."""
+    mover = run.mover
+    f = run.mover.integrand
+    # For a black box a walk is dear and slow, and even weights leave it little to find.
+    if walkers is None or (f.model.hosted and not f.smooth and weight_variance < 0.15):
+        return walkers, None
+    with f.model.within(1.0):
+        each = len(walkers.points) * mover.evaluations
+        spent = len(run.logs) * run.points_each
+        room = 0.7 * f.model.left / f.price[0] / each - run.num_steps
+        # Without a gradient they need more moves, unless those are dear and the weights even.
+        cheap = (
+            _USUAL_EFFORT / 10 / (each * f.price[1])
+            if weight_variance < _EVEN_WEIGHT_VARIANCE
+            else np.inf
+        )
+        fewest = _FEWEST_MOVES[0] if f.smooth else np.clip(cheap, *_FEWEST_MOVES)
+        moves = int(min(np.clip(spent / 4 / each, fewest, 200), room))
+        if moves < 4:
+            return walkers, None
+        # The step is tuned further, and annealing back must use the one that went forward.
+        trail = Mover(f, mover.rng, mover.step).walk(run.proposal, walkers, moves)
+        if run.num_steps:
+            starts = trail[:: -max(2 * run.num_steps, moves // 4)][
+                : 1 + moves // run.num_steps // 4
+            ]
+            back = mover.anneal(run.proposal, Draws.joined(starts), run.num_steps, reverse=True)
+            return trail[-1], back.log_weights.reshape(len(starts), -1).T
+        return trail[-1], np.column_stack([x.log_weights for x in trail[moves // 4 :]])
+    return walkers, None
+
+
+def produce(
+    mover: Mover,
+    proposal: Proposal,
+    walkers: Draws | None,
+    weight_variance: float,
+    order: Order,
+    retries: int,
+) -> Production:
+    """Draw until the error is small enough, or the proposal shows a fault that a retry mends."""
+    steps = 0
+    if not order.gives_up_at(weight_variance):
+        steps, weight_variance = _choose_steps(mover, proposal, weight_variance, order)
+    run = _Run(mover, proposal, steps)
+    share = 0.9 if weight_variance < 0.5 else 0.8
+    given_up = order.gives_up_at(weight_variance)
+    wanted = min(_size(run, weight_variance, order), run.affordable(share))
+    wanted = min(wanted, _PILOT_PATHS / 4) if given_up else wanted
+    # A long run is verified early, so that little is lost if the proposal has to change.
+    early = retries and wanted * run.effort_each > _USUAL_EFFORT / 50 and wanted > 8 * _FEWEST_DRAWS
+    run.extend(max(2, wanted / 4 if early else wanted))
+    if not len(run.logs):
+        raise Exhausted
+    if given_up:
+        made = run.estimate(), run.logs, Draws.joined(run.kept), walkers, steps
+        return Production(*made, needs_refit=False, failure=run.failure, given_up=True)
+    walkers, at_walkers = _verify(run, walkers, weight_variance)
+    for _ in range(4):
+        estimate = run.estimate(at_walkers)
+        worse = (
+            estimate.weight_variance > 3 * weight_variance + 1
+            and np.log(estimate.largest_share * len(run.logs)) > HEAVY
+        )
+        reachable = max(order.stderr, (weight_variance / max(wanted, len(run.logs))) ** 0.5)
+        needs_refit = worse or estimate.overflow > reachable / 2 or not estimate.steady
+        needs_refit &= bool(retries) and run.affordable(0.5) > len(run.logs)
+        weight_variance_seen = estimate.weight_variance + heaviest_excess(run.logs) ** 2 * len(
+            run.logs
+        )
+        # More draws do not shrink what the walkers added, so they must leave room for it.
+        added = estimate.stderr**2 - weight_variance_seen / len(run.logs)
+        room = max(order.stderr**2 - added, order.stderr**2 / 2) ** 0.5
+        needed = _size(run, weight_variance_seen, order._replace(stderr=room))
+        more = min(needed - len(run.logs), run.affordable(0.98))
+        if (
+            needs_refit
+            or (estimate.stderr <= order.stderr and not early)
+            or more < len(run.logs) / 10
+        ):
+            break
+        run.extend(more)
+        early = False
+    estimate = run.estimate(at_walkers)
+    draws = Draws.joined(run.kept)
+    return Production(estimate, run.logs, draws, walkers, steps, needs_refit, run.failure)

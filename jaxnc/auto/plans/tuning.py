@@ -1,0 +1,330 @@
+"""From the planner's work on some pilots to the lightest recipe that suits them all."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnc.auto.latents.laplace import Laplace
+from jaxnc.auto.planner import integrand as planned
+from jaxnc.auto.planner.estimate import Estimate
+from jaxnc.auto.planner.planner import Attempt
+from jaxnc.auto.planner.pool import resample, shares_of
+from jaxnc.auto.planner.search import far_positions
+from jaxnc.auto.plans.frames import Frames
+from jaxnc.auto.plans.groups import group_of
+from jaxnc.auto.plans.integrands import Integrand, Whole
+from jaxnc.auto.plans.machines import OnHost
+from jaxnc.auto.plans.marginal import Marginal
+from jaxnc.auto.plans.recipe import Recipe
+from jaxnc.core.evaluator import Evaluator
+from jaxnc.core.types import Rows
+from jaxnc.numerics.arrays import finite, log_sum_exp
+
+# A climber's step takes a gradient for each dimension, or else a value for each pair of them.
+_MOST_DIMENSIONS = {True: 200, False: 16}
+# The climbers of a trial, with a gradient and without, and the most steps that they take.
+_TRIAL_CLIMBERS = {True: 32, False: 8}
+_MOST_STEPS = 30
+_MOST_CLIMBERS = 256
+# So many climbers should reach the best mode. Then fewer than two do once in 300 data sets.
+_EXPECTED_ARRIVALS = 8
+_NUM_PROBES = 10
+_RECENTRINGS = 4
+_CANDIDATES_FOR_A_START = 16
+# Once the ellipses have this many axes in all, a heavier recipe would only fit noise.
+_MOST_AXES = 100
+_DRAWS_PER_DIM = 32
+_TRIAL_DRAWS = 768
+# A mode with this share of the mass must get this part of that share of the draws.
+_LEAST_MODE = 0.02
+_FAIR_PART = 0.1
+# A weight variance beyond the first may hide mass. Up to the second it does not, if it comes from
+# the noise of latents or from the many dimensions of a log-concave target.
+_WORST_WEIGHT_VARIANCE = 1.5
+_WORST_HARMLESS_WEIGHT_VARIANCE = 6.0
+# The latents get the fewest of these steps that leave their log weight so small a variance.
+_ANNEALING_STEPS = (0, 6, 18, 54)
+_LATENT_VARIANCE = 0.25
+
+
+class _Rung(NamedTuple):
+    """A weight of recipe.
+
+    Attributes:
+        size: The draws of a round, beside those for each dimension.
+        margin: The weight variance that is allowed for beyond the pilots', as other data may be
+            harder.
+        ceiling: The weight variance beyond which a replicate is flagged, unless the pilots come
+            near it.
+    """
+
+    num_components: int
+    num_rounds: int
+    size: int
+    margin: float
+    ceiling: float
+
+
+_LADDER = (
+    _Rung(1, 0, 256, 0.02, 0.4),
+    _Rung(3, 4, 64, 0.1, 1.5),
+    _Rung(8, 8, 256, 0.6, 2.0),
+    _Rung(16, 14, 768, 1.0, 2.0),
+)
+
+
+class _Shape(NamedTuple):
+    """Whether the pilots have `several` modes or copies, and whether they are log-`concave`."""
+
+    several: bool
+    concave: bool
+
+
+class Pilot(NamedTuple):
+    """A target, and what the planner made of it."""
+
+    model: Evaluator
+    attempt: Attempt
+    estimate: Estimate
+    points: Rows
+
+    @classmethod
+    def of(cls, model: Evaluator, attempt: Attempt, rng: np.random.Generator) -> "Pilot":
+        """With a few points from its posterior."""
+        assert attempt.outcome is not None
+        made = attempt.outcome.production
+        chosen = resample(rng, shares_of(made.draws.log_weights), 32)
+        return cls(model, attempt, made.estimate, made.draws.points[rng.permutation(chosen)])
+
+    @property
+    def num_modes(self) -> int:
+        """Those that the planner found, unless they hold next to nothing."""
+        return sum(x.log_mass > self.estimate.log_z - 20 for x in self.attempt.loop.search.modes)
+
+    def is_covered_by(self, positions: Rows) -> bool:
+        """Whether a recipe's draws, unweighted, give each mode a fair part of its share.
+
+        Its value would not show a missed mode that holds less than a few of the pilot's errors.
+        """
+        assert self.attempt.outcome is not None
+        loop = self.attempt.loop
+        own = self.attempt.outcome.production.draws
+        if self.num_modes < 2:
+            return True
+        points = loop.integrand.project(finite(positions))
+        shares = shares_of(own.log_weights)
+        for ellipse, _ in loop.search.modes:
+            mass, theirs = (
+                ellipse.squared_distances(x) < 2 * x.shape[1] + 4 for x in (own.points, points)
+            )
+            if shares @ mass > max(_LEAST_MODE, theirs.mean() / _FAIR_PART):
+                return False
+        return True
+
+    @property
+    def conditional(self) -> Laplace | None:
+        """That of its latents, if a plan can use it."""
+        f = self.attempt.loop.integrand
+        return (
+            x
+            if isinstance(f, planned.Marginal) and isinstance(x := f.conditional, Laplace)
+            else None
+        )
+
+
+def _marginal(pilot: Pilot, laplace: Laplace, rng: np.random.Generator) -> Marginal:
+    """The cheapest approximation whose weights are even at the pilot's typical globals."""
+    parts = laplace.globals_, laplace.latents, laplace.arrangement, laplace.start
+    f = Marginal.of(*parts, pilot.model.layout.dtype, laplace.exact)
+    machine = OnHost(pilot.model, rng)
+    for num_steps in () if laplace.exact else _ANNEALING_STEPS:
+        f = f.annealed(num_steps)
+        first, second = (
+            log_sum_exp(f.weigh(machine, pilot.points, laplace.start)[0]) for _ in "12"
+        )
+        if np.mean(finite(first - second, 10.0) ** 2) / 2 < _LATENT_VARIANCE:
+            break
+    return f
+
+
+def _outline(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
+    """What is integrated, its symmetries, and a mode of a pilot."""
+    pilot = next((x for x in pilots if x.conditional), pilots[0])
+    model = pilot.model
+    loop = pilot.attempt.loop
+    positions = loop.integrand.lift(pilot.points)
+    around = loop.proposal.heaviest
+    f: Integrand = Whole(np.arange(model.dim), model.smooth)
+    laplace = pilot.conditional
+    if laplace:
+        f = _marginal(pilot, laplace, rng)
+        anchor = laplace.start
+        home = around.centre
+        axes = around.matrix
+    elif model.dim > _MOST_DIMENSIONS[model.smooth]:
+        return None
+    elif loop.integrand.dim == model.dim:
+        anchor = np.zeros(0)
+        home = around.centre
+        axes = around.matrix
+    else:
+        anchor = np.zeros(0)
+        home = positions[0]
+        axes = np.diag(positions.std(axis=0))
+    group = group_of(model, positions, f.coordinates)
+    return Recipe(f, home[None], Frames.like(axes), anchor, group, _MOST_STEPS)
+
+
+def _candidates(pilot: Pilot, centre: Rows, count: int, rng: np.random.Generator) -> Rows:
+    """Far points in so many groups, each a slice along one coordinate, so that they stay apart.
+
+    Some lie beyond the prior's usual range, where data that are unlike it can put a mode.
+    """
+    points = far_positions(pilot.model, centre, count * _CANDIDATES_FOR_A_START, rng)
+    middle = np.median(points, axis=0)
+    points[2::3] = middle + 2.5 * (points[2::3] - middle)
+    return points[np.argsort(points[:, 0])].reshape(count, -1, len(centre))
+
+
+def _with_climbers(
+    recipe: Recipe, pilots: Sequence[Pilot], rng: np.random.Generator
+) -> tuple[Recipe, _Shape]:
+    """Starts and steps that reach each pilot's best mode.
+
+    Another data set's mode lies about as far from a pilot's as a draw from the prior does.
+    """
+    f = recipe.integrand
+    home = recipe.starts
+    centre = f.lift(OnHost(pilots[0].model, rng), home, recipe.anchor[None])[0]
+    count = _TRIAL_CLIMBERS[isinstance(f, Whole) and f.smooth]
+    several = any(x.num_modes > 1 for x in pilots)
+    each = [far_positions(x.model, centre, _MOST_CLIMBERS, rng) for x in pilots]
+    afar = np.stack(each, axis=1).reshape(-1, len(centre))[2:, f.coordinates]
+    steps = 0
+    share = 1.0
+    concave = isinstance(f, Whole) and f.smooth
+    recipe = dataclasses.replace(recipe, probes=afar[-_NUM_PROBES:] if concave else None)
+    for pilot in pilots:
+        trial = dataclasses.replace(recipe, starts=np.vstack([home, afar[: count * (1 + several)]]))
+        ends, heights = trial.climb(machine := OnHost(pilot.model, rng))
+        arrived = ends.heights > ends.heights.max() - 0.5
+        steps = max(
+            steps, np.quantile(np.argmax(heights > ends.heights - 0.3, axis=0)[arrived], 0.9)
+        )
+        best = ends.heights.argmax()
+        settled = ends.centres[ends.gains < 0.01]
+        several |= bool(
+            np.any(abs((settled - ends.centres[best]) @ ends.frames.inverse[best].T) > 2)
+        )
+        share = min(share, arrived[1:].mean())
+        concave = concave and bool(ends.concave.all())
+        concave = concave and bool(trial.is_concave(machine, ends, best))
+    if concave and not several:  # It has one mode, which is its own image.
+        recipe = dataclasses.replace(recipe, symmetries=None)
+        size = 1
+    else:
+        recipe, several = (
+            dataclasses.replace(recipe, probes=None),
+            several or recipe.symmetries is not None,
+        )
+        wanted = _EXPECTED_ARRIVALS / (share + 1e-9)
+        size = int(np.clip(wanted, 16, _MOST_CLIMBERS)) if several else max(4, count // 4)
+    starts = np.vstack([home, afar[: size - 1]])
+    if size > 1 and isinstance(f, Whole):
+        recipe = dataclasses.replace(
+            recipe, candidates=_candidates(pilots[0], centre, size - 1, rng)
+        )
+    return dataclasses.replace(recipe, starts=starts, num_steps=math.ceil(steps) + 3), _Shape(
+        several, concave
+    )
+
+
+def _rehearse(recipe: Recipe, pilots: Sequence[Pilot], rng: np.random.Generator) -> float:
+    """The largest weight variance, or infinity if an estimate is doubted or not the planner's."""
+    recipe = dataclasses.replace(recipe, num_blocks=-(-_TRIAL_DRAWS // recipe.block_size))
+    weight_variance = 0.0
+    for pilot in pilots:
+        found = recipe.follow(OnHost(pilot.model, rng))
+        wrong = pilot.estimate.exceeds(found.estimate) or found.estimate.exceeds(pilot.estimate)
+        wrong = wrong or not pilot.is_covered_by(found.sample.positions)
+        if wrong or found.contradicted or found.num_modes > recipe.num_components:
+            return math.inf
+        weight_variance = max(weight_variance, found.estimate.weight_variance)
+    return weight_variance
+
+
+def _on_rung(recipe: Recipe, rung: _Rung) -> Recipe:
+    size = rung.size + _DRAWS_PER_DIM * recipe.starts.shape[1] * bool(rung.num_rounds)
+    return dataclasses.replace(
+        recipe, num_components=rung.num_components, num_rounds=rung.num_rounds, block_size=size
+    )
+
+
+def _sized(recipe: Recipe, rung: _Rung, weight_variance: float, stderr: float) -> Recipe:
+    count = max(
+        (1.5 * weight_variance + rung.margin) / stderr**2, _LADDER[0].size * (1 + weight_variance)
+    )
+    recipe = dataclasses.replace(
+        _on_rung(recipe, rung), largest_weight_variance=max(rung.ceiling, 2.5 * weight_variance)
+    )
+    if not rung.num_rounds and count < 8 * rung.size:
+        return dataclasses.replace(recipe, block_size=32 * math.ceil(count / 32))
+    return dataclasses.replace(recipe, num_blocks=math.ceil(count / recipe.block_size))
+
+
+def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Recipe | None:
+    """A recipe that should reach this error, or None if none suits the pilots."""
+    outline = _outline(pilots, rng)
+    if outline is None:
+        return None
+    recipe, shape = _with_climbers(outline, pilots, rng)
+    is_marginal = isinstance(recipe.integrand, Marginal)
+    tried = []
+    # Whatever a pilot shows, a scale's density changes shape with the data, and modes merge.
+    for rung in _LADDER[2 if shape.several else int(is_marginal or not shape.concave) :]:
+        tried.append((_rehearse(_on_rung(recipe, rung), pilots, rng), rung))
+        if (
+            tried[-1][0] < 0.6 * rung.ceiling
+            or rung.num_components * recipe.starts.shape[1] > _MOST_AXES
+        ):
+            break
+    weight_variance, rung = min(tried, key=lambda x: x[0] + x[1].margin)
+    if weight_variance > (
+        _WORST_HARMLESS_WEIGHT_VARIANCE if is_marginal or shape.concave else _WORST_WEIGHT_VARIANCE
+    ):
+        return None
+    return _sized(recipe, rung, weight_variance, stderr)
+
+
+def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
+    """The lightest recipe, if it suits the pilots: one climb, and one ellipse for the whole target.
+
+    It cannot see a second mode, so whoever uses it must check some of its results by the planner.
+    """
+    model = pilots[0].model
+    several = any(x.num_modes > 1 or x.attempt.loop.integrand.folding for x in pilots)
+    if several or not model.smooth or model.dim > _MOST_DIMENSIONS[True]:
+        return None
+    samples = [x.attempt.loop.integrand.lift(x.points) for x in pilots]
+    home = samples[0].mean(axis=0)
+    widths = np.max([x.std(axis=0) for x in samples], axis=0)
+    if not np.all(widths > 0):
+        return None
+    recipe = Recipe(
+        Whole(np.arange(model.dim), True), home[None], Frames.like(np.diag(widths)), np.zeros(0),
+        None, _MOST_STEPS, num_recentrings=_RECENTRINGS,
+    )  # fmt: skip
+    trails = (recipe.climb(OnHost(x.model, rng))[1][:, 0] for x in pilots)
+    steps = max(int(np.argmax(x > x[-1] - 0.3)) for x in trails)
+    # Most data sets lie farther from the start than the pilots do.
+    recipe = dataclasses.replace(recipe, num_steps=2 * steps + 4)
+    weight_variance = _rehearse(recipe, pilots, rng)
+    if weight_variance > _WORST_WEIGHT_VARIANCE:
+        return None
+    size = 64 * math.ceil(_LADDER[0].size * (1 + weight_variance) / 64)
+    return dataclasses.replace(
+        recipe, block_size=size, largest_weight_variance=max(1.0, 3 * weight_variance)
+    )
