@@ -71,16 +71,20 @@ def findings(recipe: Recipe, found: Outcome, wanted: float | None) -> dict[Flag,
         Flag.MISSED_MASS: found.unexplored,
         Flag.NAN_DENSITY: failed,
         # Far out, the latents' own algebra fails, which is no news about the model.
-        Flag.RARE_NAN: (found.num_nan > 0) & ~failed & (not isinstance(recipe.integrand, Marginal)),
+        Flag.RARE_NAN: (estimate.failed > 0)
+        & ~failed
+        & (not isinstance(recipe.integrand, Marginal)),
     }
 
 
 @compiled
 def follow(
     recipe: Recipe, names: tuple[str, ...], wanted: float | None, key: PRNGKeyArray,
-    density: Density, chains: Chains | None, with_sample: bool,
+    density: Density, chains: Chains | None, with_sample: bool, fewest_draws: int = 0,
 ) -> tuple[Evidence, Weighted | None]:  # fmt: skip
     """The result of a recipe, credited to the first of these `names`; and its draws if wanted."""
+    num_blocks = max(recipe.num_blocks, math.ceil(fewest_draws / recipe.block_size))
+    recipe = dataclasses.replace(recipe, num_blocks=num_blocks)
     machine = InTrace(density, key)
     found = recipe.follow(machine, None if chains is None else chains.positions[-1, -1])
     estimate = found.estimate
@@ -132,6 +136,7 @@ class Plan(SamplingMethod):
     _default: EvidenceMethod
     _recipes: Sequence[tuple[Layout, Recipe | None]] = eqx.field(static=True)
     target_stderr: float = eqx.field(static=True)
+    _fewest_draws: int = eqx.field(static=True, default=0)
 
     @property
     def _draws_from_prior(self) -> bool:
@@ -157,7 +162,8 @@ class Plan(SamplingMethod):
     ) -> tuple[Evidence, Weighted | None]:
         recipe = self._recipe_for(density.layout)
         if recipe is not None:
-            return follow(recipe, _NAMES, self.target_stderr, key, density, chains, with_sample)
+            inputs = key, density, chains, with_sample, self._fewest_draws
+            return follow(recipe, _NAMES, self.target_stderr, *inputs)
         if with_sample:
             result, sample = self._default._estimate_with_sample(key, density, chains)
         else:

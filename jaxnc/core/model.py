@@ -13,6 +13,7 @@ from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree, Scalar
 
+from jaxnc.core.conditions import Condition
 from jaxnc.core.types import Free, Point, Position, Rows
 from jaxnc.runtime.programs import Program
 
@@ -108,47 +109,32 @@ class Traits:
         unchecked: The sites whose priors are not known to integrate to one.
         doubts: Reasons why the prior's integral is not one, and cannot be made so.
         remarks: What else the user should know.
+        cuts: The terms that only rule out a part of the prior.
         constant_stderr: The error of a constant that was estimated for the prior.
     """
 
     has_prior: bool = False
     gaussian_prior: bool = False
-    conditions: tuple[str, ...] = ()
+    conditions: tuple[Condition, ...] = ()
     unchecked: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    cuts: tuple[str, ...] = ()
     constant_stderr: float = 0.0
 
     @property
     def notes(self) -> tuple[str, ...]:
         """All that a result should say of the model."""
-        return *self.conditions, *self.doubts, *self.remarks
-
-
-UNMARKED_PRIOR = (
-    "A Stan program does not mark its prior, so that prior's constant was not checked. This is the "
-    "integral of the density as written, with the constants of ~ statements."
-)
-
-
-def improper(name: str) -> str:
-    """The condition that a site's prior has no constant. Comparisons match on its text."""
-    return f"The prior of {name!r} is improper, masked or scaled."
-
-
-def unnormalised(name: str, why: str) -> str:
-    """The condition that a site's prior lacks a constant. Comparisons match on its text."""
-    return f"The prior of {name!r} is not normalised: {why}."
+        cuts = (
+            f"{name!r} is −∞ on part of the prior, and the prior was not rescaled to the rest."
+            for name in self.cuts
+        )
+        return *(x.note for x in self.conditions), *self.doubts, *self.remarks, *cuts
 
 
 def with_atoms(name: str) -> str:
     """The doubt about a site whose prior is censored, or otherwise mixed."""
     return f"The prior of {name!r} has mass on single points, which the integral leaves out."
-
-
-def cut_by(name: str) -> str:
-    """The remark on a term that is −∞ on part of the prior."""
-    return f"{name!r} is −∞ on part of the prior, and the prior was not rescaled to the rest."
 
 
 class Native(abc.ABC):

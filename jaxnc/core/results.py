@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxnc.core.conditions import Condition, from_stored_notes
 from jaxnc.core.status import ReliabilityWarning, Status, nan_status
 from jaxnc.core.types import Diagnostics, Record
 from jaxnc.numerics.arrays import namespace
@@ -67,14 +68,19 @@ class Result(eqx.Module):
         status: The reasons for any doubt, with remedies.
         diagnostics: Arrays by name; each method documents its own.
         notes: Remarks that hold for every replicate.
+        conditions: The improper priors and fixed sites on which the value depends, as data.
     """
 
     status: Status = eqx.field(kw_only=True)
     diagnostics: Diagnostics = eqx.field(kw_only=True, default_factory=dict)
     notes: tuple[str, ...] = eqx.field(kw_only=True, static=True, default=())
+    conditions: tuple[Condition, ...] = eqx.field(kw_only=True, static=True, default=())
 
     # The attributes that `to_dict` and `to_frame` export.
     _exported: ClassVar[tuple[str, ...]] = ()
+
+    def __setstate__(self, state: Record) -> None:
+        vars(self).update({"conditions": from_stored_notes(state["notes"])} | state)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -91,6 +97,7 @@ class Result(eqx.Module):
         return plain(content) | {
             "flags": [flag.name for flag in self.status.flags],
             "notes": list(self.notes),
+            "conditions": [vars(x) | {"shape": list(x.shape)} for x in self.conditions],
             "format_version": DICT_FORMAT_VERSION,
         }
 

@@ -116,7 +116,7 @@ _MESSAGES = {
     "param sites. Compare only models that share them.",
     Flag.DRAWS_MOVED: "A few draws lay on a bound and were moved just inside it (see "
     "diagnostics['num_moved']).",
-    Flag.RARE_NAN: "The log density was NaN only at rare points or far from the posterior; they "
+    Flag.RARE_NAN: "The log density was NaN at rare points of the posterior, which "
     "counted as zero density (see diagnostics['num_nan']).",
     Flag.LIMITED_BY_DRAWS: "The given draws limit the error. More draws would lower it.",
     Flag.BUDGET_SPENT: "The budget ran out before the requested error was reached. Raise it "
@@ -204,6 +204,8 @@ _HARMLESS_ROUNDING = 1e-4
 _ROUNDINGS = math.sqrt(4 / 12)
 # Points this rare move log Z by about as little.
 _HARMLESS_NAN_SHARE = 1e-3
+# NaN in less of the mass than this lies where only a search would go, and is not worth a word.
+NOTICEABLE_NAN_SHARE = 1e-5
 
 
 def nan_status(num_nan: ArrayLike, num_points: ArrayLike) -> Status:

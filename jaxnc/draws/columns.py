@@ -7,13 +7,13 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 
 from jaxnc.core.types import Labels, LabelsBySite
-from jaxnc.draws.containers import CHAIN_COLUMNS
+from jaxnc.draws.containers import CHAIN_COLUMNS, are_labels
 from jaxnc.draws.labels import aligned
 
 _INDEXED = re.compile(r"(.+?)(?:\[(.*)\]|((?:\.\d+)+))")
-_BOOKKEEPING = re.compile(
-    r".*__|Unnamed: \d+|index|level_\d|\.?draw|\.?iteration|step|lp|log_prob|"
-)
+_BOOKKEEPING = re.compile(r".*__|Unnamed: \d+|level_\d|\.draw|\.iteration|lp|log_prob|")
+# These may also be the names of parameters.
+_COUNTERS = "index", "draw", "iteration", "step", *CHAIN_COLUMNS
 
 Columns = Mapping[Hashable, np.ndarray]
 
@@ -23,7 +23,7 @@ def without_bookkeeping(columns: Columns) -> dict[Hashable, np.ndarray]:
     return {
         name: values
         for name, values in columns.items()
-        if name not in CHAIN_COLUMNS and not _BOOKKEEPING.fullmatch(str(name))
+        if not _BOOKKEEPING.fullmatch(str(name)) and not (name in _COUNTERS and are_labels(values))
     }
 
 

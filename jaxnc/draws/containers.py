@@ -61,6 +61,11 @@ def _by_chain(tree: PyTree, chain: np.ndarray, step: np.ndarray | None = None) -
     return Held(jax.tree.map(lambda x: x[order], tree), num_chains, order=order)
 
 
+def are_labels(values: np.ndarray) -> bool:
+    """Whether a column holds whole numbers or names, as no continuous parameter does."""
+    return values.dtype.kind != "f" or bool(np.all(values % 1 == 0))
+
+
 def _from_columns(columns: dict[Any, np.ndarray], sites: tuple[str, ...]) -> Held:
     if not any(map(len, columns.values())):
         raise ValueError("The table has no rows. Check that the sampler wrote any to its file.")
@@ -70,7 +75,7 @@ def _from_columns(columns: dict[Any, np.ndarray], sites: tuple[str, ...]) -> Hel
         for name, values in columns.items()
     }
     for name in CHAIN_COLUMNS:
-        if name in columns and name not in sites:
+        if name in columns and name not in sites and are_labels(columns[name]):
             return _by_chain(columns, columns[name])._replace(is_table=True)
     return Held(columns, None, True)
 

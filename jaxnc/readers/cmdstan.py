@@ -1,6 +1,8 @@
 """A CmdStanPy fit, its CSV files, or their folder."""
 
+import csv
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,8 @@ _QUESTION = (
     "Its lp__ lacks the constants of ~ statements, and holds a Jacobian. Pass "
     "Target.from_stan(program, data) as the target."
 )
+_COMMENT = re.compile('"?#')
+_FIRST_COLUMN = re.compile(r'"?\w+__"?(?P<separator>[,;\t])')
 
 
 def _is_path(source: object) -> bool:
@@ -28,24 +32,34 @@ def _table(path: Path) -> tuple[tuple[str, ...], np.ndarray]:
 
     CmdStanPy 2 reads a CSV file only with a JSON file beside it, which CmdStan need not write.
     """
-    lines = path.read_text("utf-8-sig", "replace").splitlines() if path.suffix == ".csv" else []
-    own = [i for i, line in enumerate(lines) if line.strip() and not line.startswith("#")]
-    if not own or not lines[own[0]].startswith("lp__"):
+    is_csv = path.suffix.lower() == ".csv"
+    lines = path.read_text("utf-8-sig", "replace").splitlines() if is_csv else []
+    own = [i for i, line in enumerate(lines) if line.strip(' ,;"') and not _COMMENT.match(line)]
+    # Every method of CmdStan begins its header with a column of its own, such as lp__ or log_p__.
+    first = own and _FIRST_COLUMN.match(lines[own[0]])
+    if not first:
         raise TypeError(
             f"The draws are a path, {str(path)!r}, and only CmdStan's CSV files are read from one. "
             "Open other files with their own library, or with pandas, and pass what it returns."
         )
     start = next((i for i, x in enumerate(lines) if "Adaptation terminated" in x), own[0])
+    kept = [lines[own[0]], *(lines[i] for i in own if i > start)]
+    names, *rows = csv.reader(kept, delimiter=first["separator"], skipinitialspace=True)
+    if any(len(row) != len(names) for row in rows):
+        raise ValueError(f"Some row of {path} is cut short, or has too many cells. Remove it.")
     try:
-        rows = np.array([lines[i].split(",") for i in own if i > start], float)
-        return tuple(names := lines[own[0]].strip().split(",")), rows.reshape(len(rows), len(names))
+        # A spreadsheet that parts its cells by semicolons writes decimal commas.
+        numbers = np.array([[cell.replace(",", ".") for cell in row] for row in rows], float)
     except ValueError as error:
-        raise ValueError(f"Some row of {path} is cut short, or holds text. Remove it.") from error
+        raise ValueError(f"Some row of {path} holds text, and {error}. Mend it.") from error
+    return tuple(map(str.strip, names)), numbers.reshape(len(rows), len(names))
 
 
 def _from_files(source: Any) -> Run:
     paths = [*map(Path, [source] if _is_path(source) else source)]
-    paths = [file for x in paths for file in (sorted(x.glob("*.csv")) if x.is_dir() else [x])]
+    paths = [
+        file for x in paths for file in (sorted(x.glob("*.[cC][sS][vV]")) if x.is_dir() else [x])
+    ]
     tables = list(map(_table, paths))
     if len({names for names, _ in tables}) != 1:
         raise ValueError(f"{source} does not hold the files of one fit. List those of its chains.")

@@ -30,11 +30,15 @@ def read(source: Any) -> Run:
     # If the column is constant, GetDist keeps only its range.
     names = {x.name for x in columns} | set(source.ranges.names)
     is_settled = source.loglikes is not None and "minuslogprior" in names
+    # A tempered chain follows the posterior to the power 1/T, and stores the logarithm of that.
+    properties = source.properties
+    temperature = properties.float("temperature", 1.0) if properties else 1.0
+    weights = source.weights * np.exp((temperature - 1) * (values - values.max()))
     ends = np.array(
         [(source.ranges.getLower(x), source.ranges.getUpper(x)) for x in draws], float
     ).T
     return Run(
-        "GetDist", draws, weights=source.weights, kept=kept,
-        log_densities=values if is_settled else None, question=_QUESTION,
+        "GetDist", draws, weights=weights, kept=kept,
+        log_densities=temperature * values if is_settled else None, question=_QUESTION,
         bounds=tuple(np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)),
     )  # fmt: skip

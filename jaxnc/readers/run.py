@@ -26,7 +26,7 @@ class Run:
         kept: The rows to use, in order: without burn-in, chain after chain. None keeps all.
         log_densities: The log prior plus log likelihood, if the source settles what that is.
         columns: The matrix of which those are the density, if it is not the `draws`.
-        bounds: The lower and the upper bounds of its columns, which may be infinite.
+        bounds: The lower and the upper bounds of its columns or its entries, which may be infinite.
         question: What to ask the user for, if there is neither a target nor `log_densities`.
         log_z: The sampler's own estimate, with its error.
     """

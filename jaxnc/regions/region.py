@@ -1,5 +1,6 @@
 """A user's test of the sites, as a region of unconstrained space."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -22,6 +23,9 @@ Test = Callable[[Point], ArrayLike]
 _BATCH_ENTRIES = 2**14
 _MOST_STEPS = 600
 _STEPS_TO_A_WALL = 8
+# In float32 a probability rounds to one at a logit of 16; in float64 an exponential to zero at
+# −745.
+_FAR_LEVELS = np.geomspace(14, 1000, 46)
 
 
 class _Sites(Mapping):
@@ -34,7 +38,7 @@ class _Sites(Mapping):
     def __getitem__(self, name: str) -> Array:
         if name not in self._values:
             raise ValueError(
-                f"A hypothesis asks for {name!r}, and the model has no such continuous or "
+                f"A hypothesis asks for {name!r}, and the model has no such latent or "
                 f"deterministic site. Use one of {sorted(self._values)}."
             )
         self._asked.add(name)
@@ -45,6 +49,27 @@ class _Sites(Mapping):
 
     def __len__(self) -> int:
         return len(self._values)
+
+
+def verdict_of(test: Test, values: Point, asked: set[str]) -> Any:
+    """Whether the sites pass the test. The names that it reads are added to `asked`."""
+    verdict = test(_Sites(values, asked))
+    verdict = namespace(verdict).asarray(verdict)
+    if verdict.dtype != bool or verdict.size != 1:
+        raise ValueError(
+            f"A hypothesis must give one truth value for one point, and this one gave "
+            f"{verdict.dtype}{list(verdict.shape)}. Compare with < or >, and join the entries "
+            "with jnp.all or jnp.any."
+        )
+    return verdict.reshape(())
+
+
+def sites_asked(test: Test, shapes: Point) -> set[str]:
+    """Those that the test reads, up to where it first branches on their values."""
+    asked = set[str]()
+    with contextlib.suppress(jax.errors.JAXTypeError):
+        jax.eval_shape(lambda values: verdict_of(test, values, asked), shapes)
+    return asked
 
 
 def _margins(part: Part, positions: Array) -> PyTree:
@@ -88,19 +113,39 @@ class Region:
         self._batched = Batched(function, Part(program, layout), rows, rough=True)
 
     def _verdict(self, values: Point) -> Any:
-        verdict = self._test(_Sites(values, self.asked))
-        verdict = namespace(verdict).asarray(verdict)
-        if verdict.dtype != bool or verdict.size != 1:
-            raise ValueError(
-                f"A hypothesis must give one truth value for one point, and this one gave "
-                f"{verdict.dtype}{list(verdict.shape)}. Compare with < or >, and join the entries "
-                "with jnp.all or jnp.any."
-            )
-        return verdict.reshape(())
+        return verdict_of(self._test, values, self.asked)
+
+    @functools.cached_property
+    def _saturations(self) -> Rows:
+        """For each coordinate, how far down and how far up its site still follows it."""
+        layout = self._layout
+        dim = sum(layout.sizes)
+        rows = jax.ShapeDtypeStruct((1, dim), layout.dtype)
+        ladder = np.outer(np.append(-_FAR_LEVELS, _FAR_LEVELS), np.ones(dim))
+        sites = Batched(_sites, Part(self._sites, layout), rows, rough=True).map(ladder)
+        # The entries of a simplex, for one, are not those of its unconstrained image.
+        is_plain = lambda name: name in sites and sites[name].shape[1:] == layout.free[name].shape
+        columns = (
+            sites[name].reshape(len(ladder), -1) if is_plain(name) else ladder[:, :size]
+            for name, size in zip(sorted(layout.free), layout.sizes, strict=True)
+        )
+        values = np.hstack(list(columns)).reshape(2, -1, dim)
+        is_stuck = values[:, :-1] == values[:, -1:]
+        return np.where(is_stuck.any(axis=1), _FAR_LEVELS[is_stuck.argmax(axis=1)], np.inf)
+
+    def _unsaturated(self, positions: Rows) -> Rows:
+        """Draws of a vague prior would tie at zero or one, so they are drawn in, in their order."""
+        sizes = abs(positions)
+        if not np.any(sizes > _FAR_LEVELS[0] / 2):
+            return positions
+        down, up = self._saturations
+        edges = np.minimum(0.75 * np.where(positions < 0, down, up), sizes)
+        beyond = sizes - edges
+        return np.sign(positions) * edges * (1 + 0.1 * beyond / (beyond + 4 * edges + 1e-30))
 
     def contains(self, positions: Rows) -> Rows:
         """Whether each row lies inside."""
-        found = self._batched.map(finite(positions))
+        found = self._batched.map(self._unsaturated(finite(positions)))
         if self._has_margins:
             return found[0][1]
         rows = (dict(zip(found, row, strict=True)) for row in zip(*found.values(), strict=True))

@@ -6,8 +6,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxnc.auto.planner.integrand import Marginal
-from jaxnc.auto.planner.planner import Attempt
 from jaxnc.auto.planner.pool import shares_of
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import Rows
@@ -17,7 +15,7 @@ from jaxnc.regions.region import Region
 Drawer: TypeAlias = Callable[[int], tuple[Rows, Rows]]
 # A pilot has at most this many draws. With fewer of them inside, its error says too little.
 _PILOT = 2048
-_FEWEST_INSIDE = 30
+FEWEST_INSIDE = 30
 # Counting may take this much effort, in about nanoseconds, before the planner is cheaper.
 _MOST_EFFORT = 1e9
 _BLOCK_ENTRIES = 2**18
@@ -35,26 +33,6 @@ def from_prior(model: Evaluator, rng: np.random.Generator) -> Drawer:
     return lambda count: (model.sample_prior(rng, count), np.zeros(count))
 
 
-def from_proposal(attempt: Attempt | None) -> Drawer | None:
-    """Draws of the planner's frozen proposal, if they are whole positions with exact weights."""
-    if attempt is None or attempt.outcome is None:
-        return None
-    f = attempt.loop.integrand
-    mover = attempt.loop.mover
-    made, proposal, *_ = attempt.outcome
-    if made.num_steps or (isinstance(f, Marginal) and not f.conditional.exact):
-        return None
-
-    def draw(count: int) -> tuple[Rows, Rows]:
-        draws = mover.at(proposal, proposal.sample(mover.rng, count), with_slopes=False)
-        positions = f.lift(draws.points)
-        return f.folding.scatter(
-            mover.rng, positions
-        ) if f.folding else positions, draws.log_weights
-
-    return draw
-
-
 def _share(inside: Rows, log_weights: Rows) -> Share:
     weights = shares_of(log_weights)
     share = weights @ inside
@@ -66,9 +44,13 @@ def _share(inside: Rows, log_weights: Rows) -> Share:
 
 
 def count_share(
-    draw: Drawer, region: Region, stderr: float, effort_each: float, dim: int
+    draw: Drawer, region: Region, stderr: float, effort_each: float, dim: int, effort: float = 0
 ) -> Share | None:
-    """The share to about this error, or None if the region is too rare to be worth counting."""
+    """The share to about this error, or None if the region is too rare to be worth counting.
+
+    `effort` is about what its integral would take.
+    """
+    most = max(effort, _MOST_EFFORT)
 
     def run(count: float) -> tuple[Rows, Rows]:
         size = 2 * int(np.clip(_BLOCK_ENTRIES / dim / 2, 1, min(count / 2 + 1, 2048)))
@@ -76,8 +58,8 @@ def count_share(
         inside, logs = zip(*((region.contains(x), logs) for x, logs in blocks), strict=True)
         return np.concatenate(inside), np.concatenate(logs)
 
-    inside, logs = run(np.clip(_MOST_EFFORT / 8 / effort_each, 8 * _FEWEST_INSIDE, _PILOT))
+    inside, logs = run(np.clip(most / 8 / effort_each, 8 * FEWEST_INSIDE, _PILOT))
     needed = len(inside) * max((_share(inside, logs).stderr / stderr) ** 2, 1)
-    if inside.sum() < _FEWEST_INSIDE or needed * effort_each > _MOST_EFFORT:
+    if inside.sum() < FEWEST_INSIDE or needed * effort_each > most:
         return None
     return _share(*run(needed))

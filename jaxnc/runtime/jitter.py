@@ -13,7 +13,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
 
-from jaxnc.runtime.programs import type_of
+from jaxnc.numerics.arrays import namespace
+from jaxnc.runtime.programs import Program, type_of
 from jaxnc.runtime.steps import CALLS, called_trace, run_step, scan_inputs
 
 # An error is this many times its real size, since a smaller one would itself be rounded away.
@@ -108,3 +109,22 @@ def run_jittered(jaxpr: Jaxpr, inputs: Sequence[Array], salt: Array) -> list[Arr
         outputs = _step(step, list(map(read, step.invars)), salt)
         known.update(zip(step.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def with_jittered_data(program: Program, salt: Array) -> Program:
+    """The program, if its float32 data had been rounded otherwise: by a last digit, up or down."""
+
+    def moved(values: Array) -> Array:
+        if values.dtype != np.float32:
+            return values
+        xp = namespace(values, salt)
+        bits = xp.ravel(values).view(np.uint32) + salt
+        for odd in 0x7FEB352D, 0x846CA68B:
+            bits = (bits ^ (bits >> 15)) * np.uint32(odd)
+        towards = xp.where(bits.reshape(values.shape) >> 31, np.float32("inf"), np.float32("-inf"))
+        # Counts are exact, and so is a bound such as ½.
+        is_exact = ((8 * values) % 1 == 0) & (abs(values) < 2**14)
+        is_exact |= (values % 1 == 0) & (abs(values) < 2**20)
+        return xp.where(is_exact | ~xp.isfinite(values), values, xp.nextafter(values, towards))
+
+    return jax.tree.map(moved, program)

@@ -18,7 +18,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxnc.runtime import fingerprints
-from jaxnc.runtime.compiling import compiled
+from jaxnc.runtime.compiling import compiled, compiled_roughly
 from jaxnc.runtime.control import is_traced
 from jaxnc.runtime.settings import full_precision
 from jaxnc.runtime.widening import has_narrow_steps, widen, widened
@@ -221,6 +221,15 @@ class Program(eqx.Module):
         values = [*self._constants(), *(cast(leaf, variable.aval) for leaf, variable in inputs)]
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, (), *values))
 
+    def with_stand_ins(self) -> PyTree:
+        """The result now, even inside `jit`, with ones for any data that are traced.
+
+        It serves to learn what holds of a function whatever its data are.
+        """
+        known = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, self)
+        with jax.core.eval_context():
+            return jax.device_get(_run_once(known))
+
     @compiled
     def settled(self) -> "Program":
         """The same function, with all that depends on the data alone computed once, now."""
@@ -232,6 +241,11 @@ class Program(eqx.Module):
             code, jaxpr=rest, fingerprint=fingerprints.of_jaxpr(rest), groups=groups
         )
         return Program(code, *data)  # type: ignore[arg-type]
+
+
+@compiled_roughly
+def _run_once(program: Program) -> PyTree:
+    return program.inline(quiet=True)
 
 
 def shape_of(value: Array | jax.core.ShapedArray) -> jax.ShapeDtypeStruct:

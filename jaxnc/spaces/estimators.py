@@ -20,7 +20,7 @@ from jaxnc.auto.plans.tuning import Pilot, one_ellipse, tune
 from jaxnc.core.chains import Weighted
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.methods import EvidenceMethod
-from jaxnc.core.model import Layout, TracedModel
+from jaxnc.core.model import Layout, TracedModel, Traits
 from jaxnc.core.results import Evidence
 from jaxnc.core.status import MAX_RELIABLE_STDERR, Flag, Status
 from jaxnc.core.types import Rows, TargetLike
@@ -48,7 +48,7 @@ class OneByOne:
     """Each model is traced, and estimated by itself.
 
     Attributes:
-        notes: What each model that was read says of itself.
+        traits: What each model that was read says of itself.
         spent: The evaluations so far.
     """
 
@@ -58,7 +58,7 @@ class OneByOne:
         self._make = make
         self._method = method
         self._rng = rng
-        self.notes = set[tuple[str, ...]]()
+        self.traits = set[Traits]()
         self.spent = 0.0
 
     def _key(self) -> PRNGKeyArray:
@@ -81,7 +81,7 @@ class OneByOne:
     ) -> tuple[Evidence, Weighted | None]:
         source = self.source(mask)
         result, _, sample = estimate_from(source, self._to_within(stderr), with_sample)
-        self.notes.add(source.model.traits.notes)
+        self.traits.add(source.model.traits)
         self.spent += float(result.num_evaluations)
         return result, sample
 
@@ -151,7 +151,7 @@ class Together(OneByOne):
     def _pilot(self, mask: Rows) -> Pilot | None:
         model = self._evaluator(mask)
         planned = run_planner(self.source(mask), Auto(target_stderr=SKETCH / 2), model, False)
-        self.notes.add(model.model.traits.notes)
+        self.traits.add(model.model.traits)
         self.spent += model.spent
         if planned.attempt is None or not planned.result.ok:
             return None

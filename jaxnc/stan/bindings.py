@@ -3,8 +3,10 @@
 import abc
 import ctypes
 import enum
+import re
 import threading
 import weakref
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,9 +67,10 @@ class Binding(abc.ABC):
 
 
 class OwnBinding(Binding):
-    """A library that `build` made."""
+    """A library that `build` made, from a program with these `lines`."""
 
-    def __init__(self, path: Path, data: str) -> None:
+    def __init__(self, path: Path, data: str, seed: int, lines: Sequence[str]) -> None:
+        self._lines = lines
         try:
             self._library = library = ctypes.CDLL(str(path))
         except OSError as error:
@@ -78,7 +81,7 @@ class OwnBinding(Binding):
         library.jaxnc_text.restype = ctypes.c_char_p
         library.jaxnc_new.restype = ctypes.c_void_p
         with _LOCK:
-            self._model = ctypes.c_void_p(library.jaxnc_new(data.encode()))
+            self._model = ctypes.c_void_p(library.jaxnc_new(data.encode(), ctypes.c_uint(seed)))
             if not self._model:
                 raise ValueError(
                     f"Stan does not take these data: {self._text()}\nPass all that the data block "
@@ -88,7 +91,10 @@ class OwnBinding(Binding):
             self.names, self.free_names = self._names(True), self._names(False)
 
     def _text(self) -> str:
-        return self._library.jaxnc_text().decode(errors="replace")
+        text = self._library.jaxnc_text().decode(errors="replace")
+        # Stan counts the lines of its own copy, so the statement itself is shown.
+        statement = lambda place: f"(at `{self._lines[int(place[1]) - 1].strip()}`)"
+        return re.sub(r"\(in 'model.stan', line (\d+),[^)]*\)", statement, text)
 
     def _names(self, constrained: bool) -> list[str]:
         self._library.jaxnc_names(self._model, ctypes.c_bool(constrained))
@@ -101,6 +107,28 @@ class OwnBinding(Binding):
         )  # fmt: skip
         if outcomes.any():
             self.message = self._text()
+
+
+class HeldBinding(Binding):
+    """Another as a function of some parameters, with the rest at zero in unconstrained space."""
+
+    def __init__(self, whole: Binding, kept: Collection[str]) -> None:
+        self._whole = whole
+        is_kept = lambda names: np.array([x.partition(".")[0] in kept for x in names], bool)
+        self._own = is_kept(whole.names)
+        self._free = is_kept(whole.free_names)
+        self.names = np.array(whole.names)[self._own].tolist()
+        self.free_names = np.array(whole.free_names)[self._free].tolist()
+
+    def _fill(self, task: Task, rows: Rows, found: Rows, outcomes: Rows) -> None:
+        if task is Task.UNCONSTRAIN:
+            raise NotImplementedError("A prior is integrated without draws.")
+        whole = np.zeros((len(rows), len(self._free)))
+        whole[:, self._free] = rows
+        results, outcomes[:] = self._whole.map(task, whole)
+        columns = {Task.GRADIENT: np.append(True, self._free), Task.CONSTRAIN: self._own}
+        found[:] = results[:, columns.get(task, slice(None))]
+        self.message = self._whole.message
 
 
 class BridgeStanBinding(Binding):

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 from jaxnc.runtime.extras import require
+from jaxnc.stan.syntax import FORMATTING
 
 # Raise it when the layout of the cache changes. A change of `entry.cpp` changes each key by itself.
 CACHE_VERSION = 1
@@ -55,12 +56,9 @@ def _stanc(program: Path, *options: str) -> str:
     return done.stdout
 
 
-def whole_text(program: Path) -> str:
-    """The program, with the files that it includes."""
-    text = program.read_text("utf-8", "replace")
-    return (
-        _stanc(program, "--auto-format", "--canonicalize=includes") if "#include" in text else text
-    )
+def parsed(program: Path) -> str:
+    """The program with the files that it includes, as stanc writes it out; or its first error."""
+    return _stanc(program, *FORMATTING)
 
 
 def _cache() -> Path:
@@ -87,14 +85,14 @@ def _compile(folder: Path) -> None:
         )
 
 
-def library_for(program: Path) -> Path:
-    """The library of this program as it reads now. It takes about half a minute the first time."""
+def library_for(text: str) -> Path:
+    """The library of a program. It takes about half a minute the first time."""
     with tempfile.TemporaryDirectory() as name:
         header = Path(name, "model.hpp")
         settings = _cmdstan() / "make" / "local"
-        _stanc(
-            program, "--name=program_model", f"--filename-in-msg={program.name}", f"--o={header}"
-        )
+        program = Path(name, "model.stan")
+        program.write_text(text, "utf-8")
+        _stanc(program, "--name=program_model", "--filename-in-msg=model.stan", f"--o={header}")
         parts = [x.read_bytes() for x in (_ENTRY, settings) if x.exists()]
         # The header records the options, which hold paths that change nothing.
         parts += [x for x in header.read_bytes().splitlines() if b"stancflags" not in x]

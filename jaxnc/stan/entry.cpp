@@ -50,12 +50,12 @@ void run(const stan_model& model, int task, Eigen::VectorXd in, Row out) {
 // The last message, or the last list of names.
 EXPORT const char* jaxnc_text() { return text.c_str(); }
 
-EXPORT stan_model* jaxnc_new(const char* json) {
+EXPORT stan_model* jaxnc_new(const char* json, unsigned seed) {
   stan::math::ChainableStack tape;
   try {
     std::istringstream stream(json);
     stan::json::json_data data(stream);
-    return new stan_model(data);
+    return new stan_model(data, seed);
   } catch (const std::exception& error) {
     text = error.what();
     return nullptr;

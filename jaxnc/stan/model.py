@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,13 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
+from jaxnc.core.conditions import unchecked
 from jaxnc.core.density import float_type
 from jaxnc.core.model import Image, Layout, Native, Preimage, Traits
 from jaxnc.core.types import Free, Point, Rows
 from jaxnc.runtime.extras import require
-from jaxnc.stan.bindings import BridgeStanBinding, OwnBinding
-from jaxnc.stan.build import library_for, whole_text
+from jaxnc.runtime.options import check_count
+from jaxnc.stan.bindings import BridgeStanBinding
+from jaxnc.stan.build import library_for, parsed
 from jaxnc.stan.native import StanFunctions
+from jaxnc.stan.program import Instance, reading_of
+from jaxnc.stan.syntax import lines_of
 from jaxnc.targets.black_box import on_the_host
 from jaxnc.targets.models import Model
 
@@ -45,6 +50,7 @@ class _Program:
     library: Path
     text: str
     data: Any
+    seed: int
 
     def json(self) -> str:
         if isinstance(self.data, str | os.PathLike):
@@ -52,38 +58,59 @@ class _Program:
                 raise FileNotFoundError(
                     f"There is no file {self.data}. Give a JSON file, or a dict."
                 )
-            return Path(self.data).read_text("utf-8")
+            return Path(self.data).read_text("utf-8-sig")
         data = {x: np.asarray(y) if isinstance(y, jax.Array) else y for x, y in self.data.items()}
         with tempfile.TemporaryDirectory() as folder:
             require("cmdstanpy", "stan").write_stan_json(path := f"{folder}/data.json", data)
             return Path(path).read_text("utf-8")
 
 
-@functools.lru_cache(4)
-def _loaded(library: Path, text: str, json: str) -> StanFunctions:
-    return StanFunctions(OwnBinding(library, json), text, json.count(","))
+# Equal instances are one object, which keeps its library loaded.
+_instance = functools.lru_cache(4)(Instance)
 
 
 def _from_bridgestan(model: Any) -> StanFunctions:
     source = Path(str(model.lib_path).removesuffix("_model.so") + ".stan")
-    text = source.read_text("utf-8", "replace") if source.is_file() else "#include"
-    num_data = str(model.data).count(",")
-    return StanFunctions(BridgeStanBinding(model), None if "#include" in text else text, num_data)
+    text = source.read_text("utf-8", "replace") if source.is_file() else ""
+    kinds = {name: kind for kind, name in re.findall(r"(\w+)\s*\[[^;]*\]\s*(\w+)\s*;", text)}
+    return StanFunctions(BridgeStanBinding(model), kinds, str(model.data).count(","))
+
+
+def _seed_for(text: str, seed: int | None) -> int:
+    """Stan's fit does not say what its data were, so random ones need the seed that made them."""
+    if seed is not None:
+        check_count("seed", seed, 0)
+        return seed
+    for line in lines_of(text):
+        if line.block == "transformed data" and "_rng(" in line.text:
+            raise ValueError(
+                f"The transformed data are random, at `{line.text}`. Pass from_stan the seed= that "
+                "the fit had, or draw them outside and pass them as data."
+            )
+    return 0
 
 
 class StanModel(Model):
     """The density of a program's parameters, with every constant."""
 
     functions: StanFunctions = eqx.field(static=True)
+    own_traits: Traits = eqx.field(static=True)
     program: _Program | None = eqx.field(static=True, default=None)
+    instance: Instance | None = eqx.field(static=True, default=None)
 
     @classmethod
-    def read(cls, program: Any, data: Any) -> "StanModel":
+    def _of(cls, built: _Program) -> "StanModel":
+        instance = _instance(built.library, built.text, built.json(), built.seed)
+        return cls(instance.whole, instance.traits, built, instance)
+
+    @classmethod
+    def read(cls, program: Any, data: Any, seed: int | None) -> "StanModel":
         """Build the program if that was not done before, and check the data."""
         if hasattr(program, "param_unconstrain"):
-            if data is not None:
-                raise ValueError("A BridgeStan model holds its own data. Leave data out.")
-            return cls(_from_bridgestan(program))
+            if data is not None or seed is not None:
+                raise ValueError("A BridgeStan model holds its own data and seed. Leave them out.")
+            traits = Traits(conditions=(unchecked("a BridgeStan model"),))
+            return cls(_from_bridgestan(program), traits)
         path = getattr(program, "stan_file", program)
         if not isinstance(path, str | os.PathLike):
             raise TypeError(
@@ -99,15 +126,13 @@ class StanModel(Model):
             raise TypeError(
                 f"data must be a dict or a JSON file's path, not {type(data).__name__}."
             )
-        path = Path(path).resolve()
-        built = _Program(library_for(path), whole_text(path), {} if data is None else data)
-        return cls(_loaded(built.library, built.text, built.json()), built)
+        text = parsed(Path(path).resolve())
+        seed = _seed_for(text, seed)
+        library = library_for(reading_of(text).program)
+        return cls._of(_Program(library, text, {} if data is None else data, seed))
 
     def current(self) -> "StanModel":
-        built = self.program
-        if built is None:
-            return self
-        return StanModel(_loaded(built.library, built.text, built.json()), built)
+        return self if self.program is None else self._of(self.program)
 
     def native(self) -> Native:
         return self.functions
@@ -159,7 +184,7 @@ class StanModel(Model):
 
     @property
     def traits(self) -> Traits:
-        return self.functions.traits
+        return self.own_traits
 
     @property
     def site_names(self) -> tuple[str, ...]:

@@ -1,6 +1,9 @@
 """A Stan model's functions on rows in jaxnc's order: the parameters by name, each row by row."""
 
+import copy
+import functools
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import special
@@ -8,7 +11,6 @@ from scipy import special
 from jaxnc.core.model import Native, Preimage
 from jaxnc.core.types import Rows
 from jaxnc.stan.bindings import Binding, Task
-from jaxnc.stan.priors import declarations, traits_of
 from jaxnc.targets.supports import SAVED_PRECISION
 
 # About the nanoseconds of a gradient: a fixed part, and one for each number in the data or a point.
@@ -56,15 +58,15 @@ class StanFunctions(Native):
         sizes: The numbers of their unconstrained coordinates.
     """
 
-    def __init__(self, binding: Binding, text: str | None, num_data: int) -> None:
+    def __init__(self, binding: Binding, kinds: Mapping[str, str], num_data: int) -> None:
         self._binding = binding
         self._places = _places(binding.names)
         owners = np.array([x.partition(".")[0] for x in binding.free_names], str)
         self._order = np.argsort(owners, kind="stable")
         self.shapes = {name: x.shape for name, x in self._places.items()}
         self.sizes = {name: int(np.sum(owners == name)) for name in self.shapes}
-        self._kinds = {name: x.kind for name, x in declarations(text or "").items()}
-        self.traits = traits_of(text, self.shapes)
+        self._kinds = kinds
+        self._shift = 0.0
         self.work = _WORK + _WORK_PER_NUMBER * (num_data + len(binding.names))
         # Stan gives a unit vector a radius, with a density that lacks this constant.
         spheres = [x for name, x in self.shapes.items() if self._kinds.get(name) == "unit_vector"]
@@ -72,6 +74,13 @@ class StanFunctions(Native):
             math.prod(x[:-1]) * ((x[-1] / 2 - 1) * math.log(2) + special.gammaln(x[-1] / 2))
             for x in spheres
         )
+
+    @functools.lru_cache(4)  # noqa: B019  # Compiled programs are keyed on the object.
+    def shifted(self, shift: float) -> "StanFunctions":
+        """The same, with a constant added to the log density."""
+        other = copy.copy(self)
+        other._shift += shift
+        return other
 
     @property
     def message(self) -> str:
@@ -83,7 +92,8 @@ class StanFunctions(Native):
     def evaluate(self, positions: Rows, with_slopes: bool) -> tuple[Rows, Rows, int]:
         found, rejected = self._at(Task.GRADIENT if with_slopes else Task.VALUE, positions)
         slopes = found[:, 1:][:, self._order] if with_slopes else found[:, 1:]
-        return np.where(rejected, -np.inf, found[:, 0] + self._constant), slopes, rejected.sum()
+        values = found[:, 0] + self._constant + self._shift
+        return np.where(rejected, -np.inf, values), slopes, rejected.sum()
 
     def constrain(self, positions: Rows) -> tuple[Rows, Rows]:
         values = self._at(Task.CONSTRAIN, positions)[0]

@@ -1,9 +1,9 @@
 """Reading and checking a study's TOML file."""
 
-import codecs
 import dataclasses
 import difflib
 import itertools
+import json
 import math
 import tomllib
 from collections.abc import Collection
@@ -44,12 +44,6 @@ _LARGEST = {
 }
 _LARGEST_BY_DEFAULT = 10**8
 _MOST_NESTING = 32
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class StudyError(ValueError):
@@ -70,16 +64,9 @@ def check_name(kind: str, name: object, known: Collection[str]) -> None:
     raise StudyError(f"Unknown {kind} {name!r}. {hint}")
 
 
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-
-
 def _parse(path: Path) -> Record:
     try:
-        content = tomllib.loads(_decode(path.read_bytes()))
+        content = tomllib.loads(path.read_text(json.detect_encoding(path.read_bytes())))
     except OSError as error:
         raise StudyError(f"Cannot read {path}: {error.strerror}.") from error
     except UnicodeDecodeError as error:

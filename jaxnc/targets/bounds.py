@@ -13,7 +13,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.distribution import COERCIONS
 
@@ -73,3 +73,32 @@ def bounded_when_built() -> Iterator[None]:
         yield
     finally:
         COERCIONS.remove(_build_bounded)
+
+
+def is_impossible(family: Distribution, value: Array) -> ArrayLike:
+    """Where a probability of exactly 0 or 1 rules a value out. NumPyro clamps it, and does not."""
+    if isinstance(family, dist.BernoulliProbs | dist.BinomialProbs):
+        most = getattr(family, "total_count", 1)
+        return ((family.probs == 0) & (value > 0)) | ((family.probs == 1) & (value < most))
+    if isinstance(family, dist.CategoricalProbs):
+        is_chosen = jnp.expand_dims(value, -1) == jnp.arange(family.probs.shape[-1])
+        return jnp.any(is_chosen & (family.probs == 0), axis=-1)
+    return False
+
+
+def _build_unclamped(family: type, args: tuple, kwargs: dict[str, Any]) -> Distribution:
+    built = _build_bounded(family, args, kwargs)
+    if issubclass(family, dist.BernoulliProbs | dist.BinomialProbs | dist.CategoricalProbs):
+        clamped = built.log_prob
+        built.log_prob = lambda x: jnp.where(is_impossible(built, x), -jnp.inf, clamped(x))
+    return built
+
+
+@contextlib.contextmanager
+def unclamped_when_built() -> Iterator[None]:
+    """Distributions that are built in this block give no mass to what `is_impossible`."""
+    COERCIONS.insert(0, _build_unclamped)
+    try:
+        yield
+    finally:
+        COERCIONS.remove(_build_unclamped)

@@ -9,7 +9,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Jaxpr, Literal, Var
 from numpyro.primitives import Messenger
 
-from jaxnc.runtime.programs import needed_steps
+from jaxnc.runtime.programs import needed_steps, type_of
 from jaxnc.targets.charts import family_of
 from jaxnc.targets.sites import NumPyroFunction, Site, Sites, feasible, log_probs, run_with
 
@@ -50,11 +50,14 @@ def _chooses_minus_infinity(jaxpr: Jaxpr, value: Var | Literal) -> bool:
         return False
     if step.primitive.name in ("reduce_sum", "broadcast_in_dim", "convert_element_type"):
         return _chooses_minus_infinity(jaxpr, step.invars[0])
-    return any(isinstance(x, Literal) and np.all(x.val == -np.inf) for x in step.invars)
+    # A distribution that validates its value also chooses −∞, but between that and a log density.
+    options = [x for x in step.invars if jnp.issubdtype(type_of(x).dtype, jnp.floating)]
+    numbers = [x.val for x in options if isinstance(x, Literal)]
+    return len(numbers) == len(options) and any(np.all(x == -np.inf) for x in numbers)
 
 
 def cutting_factors(model: NumPyroFunction, sites: Sites) -> tuple[str, ...]:
-    """The factors that are written to be −∞ on part of the space."""
+    """The factors that are written as a choice between a constant and −∞."""
     if not sites.factors:
         return ()
 

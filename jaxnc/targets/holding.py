@@ -6,17 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
+from jaxnc.targets.bounds import is_impossible, unclamped_when_built
 from jaxnc.targets.charts import family_of, is_masked, pad_axes
+from jaxnc.targets.pinning import pin_for, pinned
 from jaxnc.targets.sites import NumPyroFunction, Site, at_step, is_latent
 
 
-def pinned(value: ArrayLike, held: ArrayLike) -> Array:
-    """`value`, but for the entries of `held` that are not NaN."""
-    return jnp.where(jnp.isnan(held), value, held)
+def _typed(value: Array, prior: Distribution) -> Array:
+    return value.astype(int) if family_of(prior).support.is_discrete else value
 
 
 def _standard_form(prior: Distribution) -> tuple[Distribution, Callable[[Array], Array]] | None:
@@ -67,6 +68,12 @@ class _Hold(Messenger):
         if msg["type"] == "control_flow":  # Its body is hidden from the handlers around it.
             inner = lambda x: _Hold(x, self.held, self.standardised, True) if callable(x) else x
             msg["args"] = tuple(map(inner, msg["args"]))
+        if msg["type"] == "sample" and msg["is_observed"] and not msg.get("_control_flow_done"):
+            refuted = is_impossible(family_of(msg["fn"]), msg["value"])
+            # No distribution of counts has any mass there.
+            msg["value"] = (
+                msg["value"] if refuted is False else jnp.where(refuted, -1, msg["value"])
+            )
         if not self._is_new_latent(msg):
             return
         name = msg["name"]
@@ -75,7 +82,7 @@ class _Hold(Messenger):
             for entry in msg.keys() - {"name", "cond_indep_stack"}:
                 del msg[entry]
             # NumPyro would refuse a scale of zero that it can see, so it gets a traced one.
-            msg.update(type="deterministic", value=pinned(0.0, self.held[name]))
+            msg.update(type="deterministic", value=_typed(pinned(0.0, self.held[name]), prior))
         elif name in self.standardised and (form := _standard_form(prior)):
             standard, self.maps[name] = form
             cells = prior.shape()[: len(prior.shape()) - standard.event_dim]
@@ -90,11 +97,13 @@ class _Hold(Messenger):
             msg["value"] = self.maps.pop(name)(msg["value"])
         if name in self.held:
             here = at_step(jnp.asarray(self.held[name]), msg, len(msg["fn"].shape()))
-            msg["value"] = pinned(msg["value"], here)
+            pin = pin_for(name, msg["fn"], self.held[name])
+            msg["value"] = _typed(pin(msg["value"], here), msg["fn"])
 
 
 def run_holding(
     model: NumPyroFunction, held: Mapping[str, np.ndarray], standardised: Collection[str]
 ) -> None:
     """Run the model. See `Model.holding`."""
-    _Hold(model, held, standardised)()
+    with unclamped_when_built():
+        _Hold(model, held, standardised)()

@@ -7,17 +7,16 @@ are told apart by changing the cells and watching the model's terms.
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array, Bool
 
 from jaxnc.runtime.control import is_traced, now_if_known
 from jaxnc.runtime.programs import Program
-from jaxnc.targets.charts import Chart, family_of, mask_of, pad_axes
+from jaxnc.targets.charts import Chart, mask_of, pad_axes
 from jaxnc.targets.sites import (
     Latent,
     NumPyroFunction,
@@ -32,12 +31,13 @@ from jaxnc.targets.sites import (
 # Near and far, each way, so that a cell which only meets a hard edge shows too.
 _SHIFTS = (1.0, -1.0, 4.0, -4.0)
 
+FlatCells: TypeAlias = tuple[tuple[str, int | None], ...]
+
 
 class _Seen(NamedTuple):
-    """All of a model's terms, those that the user may have written by hand, and its masks."""
+    """All of a model's terms, and its masks."""
 
     terms: list[Array]
-    by_hand: list[Array]
     masked: dict[str, Array]
 
 
@@ -49,17 +49,12 @@ def _observe(model: NumPyroFunction, sites: Sites, values: dict[str, Array]) -> 
 
     trace = run_with(model, visit)
     samples = [site for site in trace.values() if site["type"] == "sample"]
-    by_hand = [
-        log_probs(site) if isinstance(family_of(site["fn"]), dist.Unit) else site["value"]
-        for site in samples
-        if site["is_observed"]
-    ]
     masked = {
         latent.name: ~jnp.broadcast_to(mask_of(trace[latent.name]["fn"]), latent.cells)
         for latent in (*sites.continuous, *sites.discrete)
         if latent.masked
     }
-    return _Seen(list(map(log_probs, samples)), list(map(jnp.asarray, by_hand)), masked)
+    return _Seen(list(map(log_probs, samples)), masked)
 
 
 def _differ(pairs: list[Array]) -> Bool[Array, ""]:
@@ -96,9 +91,8 @@ def _find(model: NumPyroFunction, sites: Sites) -> tuple[dict[str, Array], ...]:
     if not tested:
         return masked, idle, moving
     candidates = jnp.concatenate([masked[latent.name].ravel() for latent in tested])
-    is_discrete = np.repeat([bool(latent.num_values) for latent in tested], np.diff(edges))
 
-    def matter(chosen: Array, discrete: Array) -> Array:
+    def matter(chosen: Array) -> Array:
         """Whether changing the `chosen` cells changes the model."""
 
         def trial(index: Array) -> Array:
@@ -111,39 +105,37 @@ def _find(model: NumPyroFunction, sites: Sites) -> tuple[dict[str, Array], ...]:
                 )
                 after[latent.name] = before[latent.name] + cells * shift
             both = jax.lax.map(observe, jax.tree.map(lambda *x: jnp.stack(x), before, after))
-            # A discrete cell that only proper distributions read is as good as uniform.
-            return jnp.where(discrete, _differ(both.by_hand), _differ(both.terms))
+            return _differ(both.terms)
 
         return jnp.any(jax.lax.map(trial, jnp.arange(num_trials)))
 
     def test(used: Array, index: Array) -> tuple[Array, None]:
-        """Steps −2 and −1 clear all continuous and all discrete cells at once, if they can."""
-        cell = jnp.maximum(index, 0)
-        discrete = jnp.where(index < 0, index == -1, jnp.asarray(is_discrete)[cell])
-        chosen = used & jnp.where(index < 0, is_discrete == discrete, jnp.arange(len(used)) == cell)
-        matters = jax.lax.cond(jnp.any(chosen), matter, lambda *_: False, chosen, discrete)
+        """Step −1 clears all cells at once, if it can."""
+        chosen = used & ((index < 0) | (jnp.arange(len(used)) == index))
+        matters = jax.lax.cond(jnp.any(chosen), matter, lambda _: False, chosen)
         return used & (matters | ~chosen), None
 
-    used, _ = jax.lax.scan(test, candidates, jnp.arange(-2, len(candidates)))
+    used, _ = jax.lax.scan(test, candidates, jnp.arange(-1, len(candidates)))
     for latent, cells in zip(tested, jnp.split(candidates & ~used, edges[1:-1]), strict=True):
         idle[latent.name] = cells.reshape(latent.cells)
     return masked, idle, moving
 
 
-def idle_cells(model: NumPyroFunction, sites: Sites) -> tuple[dict[str, Array], frozenset[str]]:
+def idle_cells(model: NumPyroFunction, sites: Sites) -> tuple[dict[str, Array], FlatCells]:
     """The idle cells of each masked site, and the sites where other masked cells may be flat.
 
     The cells are NumPy arrays unless the model's data are traced.
     """
     latents = [latent for latent in (*sites.continuous, *sites.discrete) if latent.masked]
     if not latents:
-        return {}, frozenset()
+        return {}, ()
     masked, idle, moving = now_if_known(Program.trace(lambda: _find(model, sites)))
     if is_traced(idle):
-        return idle, frozenset(latent.name for latent in latents if not latent.from_obs_mask)
+        return idle, tuple((latent.name, None) for latent in latents if not latent.from_obs_mask)
     for name in filter(moving.get, moving):
         raise ValueError(
             f"The mask of the latent site {name!r} depends on another latent, so the site has no "
             "prior where it is masked. Leave it unmasked, and mask only the sites that use it."
         )
-    return idle, frozenset(name for name in idle if np.any(masked[name] & ~idle[name]))
+    counts = {name: int(np.sum(masked[name] & ~idle[name])) for name in idle}
+    return idle, tuple((name, count) for name, count in counts.items() if count)

@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray, PyTree, Scalar
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.constraints import Constraint
 
+from jaxnc.core.conditions import improper
 from jaxnc.core.density import float_type
 from jaxnc.core.model import (
     Image,
@@ -23,18 +24,17 @@ from jaxnc.core.model import (
     Traceable,
     TracedModel,
     Traits,
-    improper,
     with_atoms,
 )
 from jaxnc.core.samples import leaf_names
 from jaxnc.core.types import Free, LabelsBySite, Point
 from jaxnc.numerics.random import key_shape
 from jaxnc.runtime.programs import Program, shape_of
-from jaxnc.targets.bounds import bounded
+from jaxnc.targets.bounds import bounded, unclamped_when_built
 from jaxnc.targets.charts import chart_of, family_of, is_improper, is_masked, mask_of
-from jaxnc.targets.constants import has_atoms, is_unchecked
+from jaxnc.targets.constants import density_in_words, has_atoms, is_unchecked, support_in_words
 from jaxnc.targets.functions import Function, with_usable_arguments
-from jaxnc.targets.holding import pinned
+from jaxnc.targets.pinning import pin_for
 from jaxnc.targets.supports import bijection, is_constraint, preimage_of
 
 
@@ -104,8 +104,12 @@ class Model(Traceable):
         """The sites on which each site's prior depends. None if the model has no named priors."""
         return None
 
+    def holdable(self) -> Point:
+        """The shapes of the sites that `holding` takes."""
+        return self.example()
+
     def sites_at(self, free: Free) -> Point:
-        """The point at `free`, with any deterministic sites."""
+        """The point at `free`, with any deterministic sites, and the terms that cut its prior."""
         return self.forward(free).point
 
     def holding(self, held: Mapping[str, np.ndarray], standardised: Collection[str]) -> "Model":
@@ -274,9 +278,13 @@ class PriorModel(Model):
     @property
     def traits(self) -> Traits:
         named = dict(zip(leaf_names(self.example()), self._factors, strict=True))
-        flat = [name for name, x in named.items() if is_improper(x) or is_masked(x)]
+        flat = tuple(
+            improper(name, x.shape(), support_in_words(x), density_in_words(x))
+            for name, x in named.items()
+            if is_improper(x) or is_masked(x)
+        )
         if flat:
-            return Traits(conditions=tuple(map(improper, flat)))
+            return Traits(conditions=flat)
         gaussians = dist.Normal | dist.LogNormal | dist.MultivariateNormal
         named = {x: y for x, y in named.items() if not chart_of(y).support.is_discrete}
         return Traits(
@@ -294,8 +302,12 @@ class PriorModel(Model):
         return dict.fromkeys(self.prior, frozenset()) if named else None
 
     def holding(self, held: Mapping[str, np.ndarray], standardised: Collection[str]) -> Model:
+        pins = {name: pin_for(name, self.prior[name], value) for name, value in held.items()}
+
         def log_likelihood(inner: Function, point: Point) -> Scalar:
-            return inner(point | {x: pinned(point.get(x, 0.0), y) for x, y in held.items()})
+            values = {name: pins[name](point.get(name, 0.0), x) for name, x in held.items()}
+            with unclamped_when_built():
+                return inner(point | values)
 
         free = {x: y for x, y in self.prior.items() if np.isnan(held.get(x, np.nan)).any()}
         return PriorModel(free, Function(log_likelihood, self.log_likelihood))

@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
-from jaxnc.core.model import Image, Preimage, Traits, cut_by, improper, with_atoms
+from jaxnc.core import conditions
+from jaxnc.core.model import Image, Preimage, Traits, with_atoms
 from jaxnc.core.types import Free, Point
 from jaxnc.numerics.elementary import long_sum
 from jaxnc.runtime.control import is_traced
-from jaxnc.runtime.programs import inputs_read
+from jaxnc.runtime.programs import Program, inputs_read
 from jaxnc.targets.charts import Chart, Mapped, family_of, mask_of, pad_axes
 from jaxnc.targets.dataflow import cutting_factors, params_that_matter
-from jaxnc.targets.enumeration import entangled_sites, summed_log_density
+from jaxnc.targets.enumeration import summed_log_density, with_a_way_to_sum
 from jaxnc.targets.functions import Function, with_usable_arguments
 from jaxnc.targets.holding import run_holding
-from jaxnc.targets.masks import idle_cells
+from jaxnc.targets.masks import FlatCells, idle_cells
 from jaxnc.targets.models import Model, by_field
 from jaxnc.targets.sites import (
     Latent,
@@ -45,17 +46,15 @@ class NumPyroModel(Model):
     stay in it as padding.
 
     Attributes:
-        entangled: The continuous sites whose priors depend on a discrete one.
         idle: The idle cells of each masked site, once `current` has found them.
-        flat: The sites with masked cells that are not idle.
-        cuts: The factors that are −∞ somewhere.
+        flat: The sites with masked cells that are not idle, and how many if that is known.
+        cuts: The factors that are either constant or −∞.
     """
 
     function: Function
     sites: Sites = eqx.field(static=True)
-    entangled: frozenset[str] = eqx.field(static=True, default=frozenset())
     idle: dict[str, Array] = eqx.field(default_factory=dict)
-    flat: frozenset[str] = eqx.field(static=True, default=frozenset())
+    flat: FlatCells = eqx.field(static=True, default=())
     cuts: tuple[str, ...] = eqx.field(static=True, default=())
 
     @classmethod
@@ -65,11 +64,10 @@ class NumPyroModel(Model):
 
     def current(self) -> "NumPyroModel":
         def read(function: Function) -> NumPyroModel:
-            sites = read_sites(function)
-            entangled = entangled_sites(function, sites)
+            sites = with_a_way_to_sum(function, read_sites(function))
             sites = dataclasses.replace(sites, params=params_that_matter(function, sites))
             cuts = cutting_factors(function, sites)
-            return NumPyroModel(function, sites, entangled, *idle_cells(function, sites), cuts)
+            return NumPyroModel(function, sites, *idle_cells(function, sites), cuts)
 
         return with_usable_arguments(read, self.function)
 
@@ -121,7 +119,7 @@ class NumPyroModel(Model):
         model = self.current()
         point = {name: point[name] for name in model.site_names}
         if model.sites.discrete:
-            return summed_log_density(model.function, model.sites, point)[0] - model._idle_values()
+            return summed_log_density(model.function, model.sites, point) - model._idle_values()
         sites = (x for x in model._run_at(point).values() if x["type"] == "sample")
         return sum((jnp.sum(log_probs(site)) for site in sites), jnp.asarray(0.0))
 
@@ -146,12 +144,12 @@ class NumPyroModel(Model):
             )
             total = jnp.sum if name not in self.idle else lambda x, at=counts: jnp.sum(x, where=at)
             log_jacobian += total(mapped.log_jacobian)
-            log_prior += total(mapped.log_jacobian if name in self.entangled else terms)
+            log_prior += total(mapped.log_jacobian if name in self.sites.entangled else terms)
         for name, idle in (self.padding() or {}).items():
             log_prior += jnp.sum(jax.scipy.stats.norm.logpdf(free[name]), where=idle)
         if self.sites.discrete:
-            separate = whole.keys() - self.entangled
-            rest, _ = summed_log_density(self.function, self.sites, point, separate)
+            separate = whole.keys() - self.sites.entangled
+            rest = summed_log_density(self.function, self.sites, point, separate)
             rest -= self._idle_values()
         else:
             observed = [x for x in trace.values() if x["type"] == "sample" and x["is_observed"]]
@@ -204,27 +202,33 @@ class NumPyroModel(Model):
     def can_sample(self) -> bool:
         return not any(latent.improper for latent in self.sites.continuous)
 
+    def _flat_shape(self, latent: Latent) -> tuple[int, ...]:
+        """That of the part of a site which has no constant."""
+        count = dict(self.flat).get(latent.name)
+        is_whole = latent.improper or latent.scaled or count in (None, math.prod(latent.cells))
+        return latent.shape if is_whole else (count or 0,)
+
     @property
     def traits(self) -> Traits:
         unnormalised = [
             latent
             for latent in (*self.sites.continuous, *self.sites.discrete)
-            if latent.improper or latent.scaled or latent.name in self.flat
+            if latent.improper or latent.scaled or latent.name in dict(self.flat)
         ]
-        conditions = (
+        found = (
+            *map(conditions.held, self.sites.params),
             *(
-                f"The param site {name!r} is held at its initial value."
-                for name in self.sites.params
+                conditions.improper(x.name, self._flat_shape(x), x.support, x.density)
+                for x in unnormalised
             ),
-            *(improper(x.name) for x in unnormalised),
         )
-        proper = all(latent.num_values for latent in unnormalised) and not self.entangled
+        proper = all(latent.num_values for latent in unnormalised) and not self.sites.entangled
         latents = self.sites.continuous
         return Traits(
-            proper, False, conditions,
+            proper, False, found,
             unchecked=tuple(x.name for x in latents if x.unchecked and not x.improper),
             doubts=tuple(with_atoms(x.name) for x in latents if x.has_atoms),
-            remarks=tuple(map(cut_by, self.cuts)),
+            cuts=self.cuts,
         )  # fmt: skip
 
     @property
@@ -241,7 +245,7 @@ class NumPyroModel(Model):
 
         return run_with(self.function, visit)
 
-    def _every_site(self) -> Point:
+    def holdable(self) -> Point:
         labels = {x.name: jax.ShapeDtypeStruct(x.shape, np.int32) for x in self.sites.discrete}
         return self.example() | labels
 
@@ -250,20 +254,44 @@ class NumPyroModel(Model):
             trace = self._run_at(values)
             return {x: jax.tree.leaves(trace[x]["fn"]) for x in values}
 
-        return inputs_read(terms, self._every_site())
+        return inputs_read(terms, self.holdable())
+
+    def _derived(self, values: Point) -> Point:
+        trace = self._run_at(values)
+        found = {name: x["value"] for name, x in trace.items() if x["type"] == "deterministic"}
+        return found | {name: log_probs(trace[name]) for name in self.cuts}
+
+    @property
+    def named_sites(self) -> Point:
+        """The shapes of all that a hypothesis may read."""
+        return self.holdable() | jax.eval_shape(self._derived, self.holdable())
+
+    @property
+    def summed_sites(self) -> set[str]:
+        """Those that have no one value at a point: the discrete ones, and what depends on them."""
+        summed = {x.name for x in self.sites.discrete}
+        read = inputs_read(self._derived, self.holdable()) if summed else {}
+        return summed | {name for name, latents in read.items() if latents & summed}
 
     def sites_at(self, free: Free) -> Point:
-        def deterministic(values: Point) -> Point:
-            trace = self._run_at(values).items()
-            return {name: x["value"] for name, x in trace if x["type"] == "deterministic"}
-
         point = self.forward(free).point
-        summed = {x.name for x in self.sites.discrete}
-        # What depends on a site that is summed out has no one value at a point.
-        read = inputs_read(deterministic, self._every_site()) if summed else {}
-        found = deterministic(point).items()
-        return {x: y for x, y in found if summed.isdisjoint(read.get(x, ()))} | point
+        summed = self.summed_sites
+        return {x: y for x, y in self._derived(point).items() if x not in summed} | point
+
+    def _check_values(self, name: str, held: np.ndarray) -> None:
+        """Raise unless a discrete site can take these."""
+        prior = lambda: self._run_at(jax.tree.map(jnp.ones_like, self.example()))[name]["fn"]
+        support = lambda: family_of(prior()).enumerate_support(expand=False).ravel()
+        values = Program.trace(support).with_stand_ins()
+        if not np.isin(held[~np.isnan(held)], values).all():
+            raise ValueError(
+                f"{name!r} is held at {held}, which is outside its support. Give whole numbers "
+                f"from {values.min()} to {values.max()}."
+            )
 
     def holding(self, held: Mapping[str, np.ndarray], standardised: Collection[str]) -> Model:
+        for latent in self.sites.discrete:
+            if latent.name in held:
+                self._check_values(latent.name, held[latent.name])
         bound = lambda function: run_holding(function, held, standardised)
         return NumPyroModel(Function(bound, self.function), self.sites)

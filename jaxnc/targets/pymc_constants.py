@@ -2,6 +2,7 @@
 
 import math
 import re
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from jaxnc.core.model import Traits, cut_by, improper, with_atoms
+from jaxnc.core.conditions import FLAT, Condition, improper, interval
+from jaxnc.core.model import Traits, with_atoms
 
 ToJax = Callable[[list[Any], list[Any]], Callable[..., list[Array]]]
 
@@ -29,6 +31,7 @@ _NORMALISED = re.compile(
     "(Normal|StudentT|Cauchy|Gamma|Beta|Uniform|Exponential|Laplace|Logistic|Gumbel|Weibull(Beta)?"
     "|Pareto|Dirichlet|VonMises|Triangular|Kumaraswamy|Wald|Mixture|RandomWalk|AutoRegressive)?RV"
 )
+_POSITIVE = re.compile("(Half.*|LogNormal|Exponential|(Inv|Inverse)?Gamma|Weibull(Beta)?|Wald)RV")
 # A constant is found at this many points, which must agree this well.
 _NUM_POINTS = 3
 _TOLERANCE = 1e-4
@@ -164,14 +167,27 @@ def _kinds_within(model: pm.Model, rv: Any) -> list[str]:
 
 
 def _cuts(potential: Any) -> bool:
-    """Whether it is written as a choice of −∞."""
+    """Whether it is written as a choice between a constant and −∞."""
     while potential.owner and re.search("Sum|Identity|TensorCopy|ViewOp", str(potential.owner.op)):
         potential = potential.owner.inputs[0]
     options = (
         potential.owner.inputs[1:] if "Switch" in str(getattr(potential.owner, "op", "")) else []
     )
-    plain = (x.owner.inputs[0] if x.owner and x.owner.inputs else x for x in options)
-    return any(np.all(getattr(x, "data", 0) == -np.inf) for x in plain)
+    plain = [x.owner.inputs[0] if x.owner and x.owner.inputs else x for x in options]
+    return all(hasattr(x, "data") for x in plain) and any(np.all(x.data == -np.inf) for x in plain)
+
+
+def _improper(model: pm.Model, rv: Any, start: list[np.ndarray]) -> Condition:
+    shape = start[model.free_RVs.index(rv)].shape
+    kind = kind_of(rv)
+    steps = [x for x in _steps(model, rv) if x != "LogTransform"]
+    support = " ".join([interval(0 if kind == "HalfFlatRV" else None), *steps])
+    if "Flat" in kind:
+        return improper(rv.name, shape, support, FLAT)
+    # The constant of an intrinsic prior depends on its graph.
+    arrays = (x.data for x in ancestors(rv.owner.inputs, model.free_RVs) if hasattr(x, "data"))
+    sums = sorted(zlib.crc32(x.tobytes()) for x in arrays if isinstance(x, np.ndarray) and x.ndim)
+    return improper(rv.name, shape, support, f"{kind} {sums}")
 
 
 def audit_priors(model: pm.Model, start: list[np.ndarray], to_jax: ToJax) -> Audit:
@@ -187,7 +203,7 @@ def audit_priors(model: pm.Model, start: list[np.ndarray], to_jax: ToJax) -> Aud
         transform = model.rvs_to_transforms[rv]
         constant, holds = None, lambda words: any(x in y for x in words for y in kinds)  # noqa: B023
         if holds(_IMPROPER) or holds(_ATOMS):
-            conditions += [improper(rv.name)] * holds(_IMPROPER)
+            conditions += [_improper(model, rv, start)] if holds(_IMPROPER) else []
             doubts += [with_atoms(rv.name)] * holds(_ATOMS)
             continue
         if "PartialObserved" in kinds[0]:  # Its density is counted with its observed part.
@@ -198,6 +214,8 @@ def audit_priors(model: pm.Model, start: list[np.ndarray], to_jax: ToJax) -> Aud
             # Variables that depend on it would be drawn from its entries before they are sorted.
             can_be_drawn &= not any(rv in ancestors(x.owner.inputs) for x in model.free_RVs)
         elif "LKJ" in kinds[0]:
+            # PyMC cuts the prior of the scales at zero, and does not rescale it.
+            unchecked += [rv.name] * (not all(map(_POSITIVE.fullmatch, kinds[1:])))
             with jax.core.eval_context():
                 constant = _of_lkj(model, rv, start, to_jax)
             # The draws of PyMC 5 for a vector of correlations do not follow that density in JAX.
@@ -209,6 +227,6 @@ def audit_priors(model: pm.Model, start: list[np.ndarray], to_jax: ToJax) -> Aud
         total += constant or 0.0
         unchecked += [rv.name] * (constant is None)
         can_be_drawn &= not any(x in model.observed_RVs for x in ancestors(rv.owner.inputs))
-    remarks = tuple(cut_by(x.name) for x in model.potentials if _cuts(x))
-    traits = Traits(False, False, tuple(conditions), tuple(unchecked), tuple(doubts), remarks)
+    cuts = tuple(x.name for x in model.potentials if _cuts(x))
+    traits = Traits(False, False, tuple(conditions), tuple(unchecked), tuple(doubts), cuts=cuts)
     return Audit(total, traits, can_be_drawn and not (conditions or doubts or unchecked or imputed))

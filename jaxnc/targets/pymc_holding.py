@@ -1,5 +1,6 @@
 """A PyMC model with constants in the place of some variables, or of some of their entries."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -8,10 +9,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.model.fgraph import ModelFreeRV, fgraph_from_model, model_from_fgraph
 
+from jaxnc.targets.pinning import refuse_entries
 from jaxnc.targets.pymc_constants import kind_of
 
 # Families whose last two parameters are a location and a scale.
 _SHIFTED = "NormalRV", "HalfNormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "LogisticRV"
+_TIED = re.compile("Simplex|Ordered|Sum|Cholesky|Multivariate")
 
 
 def _standard_form(rv: Any) -> tuple[Any, Any] | None:
@@ -36,6 +39,11 @@ def with_held(
     model: pm.Model, held: Mapping[str, np.ndarray], standardised: Collection[str]
 ) -> Any:
     """A new model. See `Model.holding`."""
+    for name, values in held.items():
+        transform = model.rvs_to_transforms[model[name]]
+        steps = getattr(transform, "transform_list", [transform])
+        if np.isnan(values).any() and any(_TIED.search(type(x).__name__) for x in steps):
+            raise refuse_entries(name)
     graph, _ = fgraph_from_model(model, inlined_views=True)
     whole = {name: x for name, x in held.items() if not np.isnan(x).any()}
     for node in [x for x in graph.toposort() if isinstance(x.op, ModelFreeRV)]:

@@ -265,6 +265,7 @@ class PyMCModel(Model):
         # What depends on a prediction of the data has no one value at a point.
         is_fixed = lambda x: not set(ancestors([x], model.free_RVs)) & set(model.observed_RVs)
         named = list(filter(is_fixed, model.deterministics))
+        named += [x for x in model.potentials if x.name in self.traits.cuts]
         if not named:
             return point
         inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]

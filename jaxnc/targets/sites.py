@@ -13,7 +13,7 @@ from numpyro import handlers
 from jaxnc.core.types import Record
 from jaxnc.targets.bounds import bounded
 from jaxnc.targets.charts import Chart, chart_of, family_of, is_improper, is_masked
-from jaxnc.targets.constants import has_atoms, is_unchecked
+from jaxnc.targets.constants import density_in_words, has_atoms, is_unchecked, support_in_words
 
 Site: TypeAlias = Record
 Trace: TypeAlias = dict[str, Site]
@@ -82,6 +82,7 @@ class Latent:
         cells: The leading axes of `shape` and `free_shape`, over which it is independent or masked.
         num_values: The size of a discrete site's support; None for a continuous one.
         from_obs_mask: Whether NumPyro made it, for the cells that `obs_mask` marks as missing.
+        support: In words. So is the `density`, if it is improper, masked or scaled.
     """
 
     name: str
@@ -95,17 +96,30 @@ class Latent:
     from_obs_mask: bool
     has_atoms: bool
     unchecked: bool
+    is_scanned: bool
+    support: str
+    density: str
 
 
 @dataclasses.dataclass(frozen=True)
 class Sites:
-    """The structure of a model."""
+    """The structure of a model.
+
+    Attributes:
+        unplated: What keeps the discrete sites from being enumerated, if the plates show that.
+        is_listed: Whether they are summed out by a run for each combination of their values.
+        entangled: The continuous sites whose priors depend on a discrete one.
+    """
 
     continuous: tuple[Latent, ...]
     discrete: tuple[Latent, ...]
     params: tuple[str, ...]
     plate_depth: int
     factors: tuple[str, ...]
+    observed: tuple[str, ...]
+    unplated: str | None = None
+    is_listed: bool = False
+    entangled: frozenset[str] = frozenset()
 
 
 def feasible(site: Site, chart: Chart) -> tuple[Array, PyTree]:
@@ -129,10 +143,12 @@ def feasible(site: Site, chart: Chart) -> tuple[Array, PyTree]:
     return chart.value_at(free), (free, jnp.zeros(chart.cells), None)
 
 
-def _latent(name: str, trace: Trace) -> Latent:
+def _latent(name: str, trace: Trace, is_scanned: bool) -> Latent:
     site = trace[name]
     stem = name.removesuffix("_unobserved")
     free, cells, support = record_of(site)
+    prior = site["fn"]
+    lacks_a_constant = is_masked(prior) or is_improper(prior) or site["scale"] is not None
     return Latent(
         name,
         jnp.shape(site["value"]),
@@ -145,11 +161,14 @@ def _latent(name: str, trace: Trace) -> Latent:
         stem != name and f"{stem}_observed" in trace,
         has_atoms(site["fn"]),
         is_unchecked(site["fn"]),
+        is_scanned,
+        support_in_words(prior) if lacks_a_constant else "",
+        density_in_words(prior, site["scale"]) if lacks_a_constant else "",
     )
 
 
-def _require_plates(name: str, site: Site, in_scan: bool) -> None:
-    """Summing out takes an axis outside every plate for the values of some discrete site."""
+def _lacking_plate(name: str, site: Site, in_scan: bool) -> str | None:
+    """Enumeration takes an axis outside every plate for the values of some discrete site."""
     value_axes = jnp.shape(site["value"])[: jnp.ndim(site["value"]) - site["fn"].event_dim]
     shape = jnp.broadcast_shapes(value_axes, site["fn"].batch_shape)
     shape = shape[1:] if in_scan else shape
@@ -157,10 +176,10 @@ def _require_plates(name: str, site: Site, in_scan: bool) -> None:
     for axis in range(-len(shape), 0):
         if shape[axis] > 1 and axis not in declared:
             kind = "factor" if isinstance(site["fn"], dist.Unit) else "site"
-            raise ValueError(
-                f"The model has discrete latents to sum out, but axis {axis} of the {kind} "
-                f"{name!r} is in no plate. Put it inside numpyro.plate, or use .to_event()."
-            )
+            return f"Axis {axis} of the {kind} {name!r} is in no plate."
+    if is_latent(site) and site["fn"].event_dim and family_of(site["fn"]).support.is_discrete:
+        return f"The entries of {name!r} are one event."
+    return None
 
 
 def read_sites(model: NumPyroFunction) -> Sites:
@@ -181,10 +200,11 @@ def read_sites(model: NumPyroFunction) -> Sites:
                     f"The plate {name!r} is subsampled, so the model's density is random and has "
                     "no evidence. Remove subsample_size."
                 )
-        latents = [_latent(name, trace) for name, site in samples.items() if is_latent(site)]
+        latents = [
+            _latent(x, trace, x in scanned) for x, site in samples.items() if is_latent(site)
+        ]
         discrete = tuple(latent for latent in latents if latent.num_values)
-        for name, site in samples.items() if discrete else ():
-            _require_plates(name, site, name in scanned)
+        faults = (_lacking_plate(x, samples[x], x in scanned) for x in samples if discrete)
         frames = [frame for site in samples.values() for frame in site["cond_indep_stack"]]
         found.append(
             Sites(
@@ -195,6 +215,8 @@ def read_sites(model: NumPyroFunction) -> Sites:
                 tuple(
                     x for x, site in samples.items() if isinstance(family_of(site["fn"]), dist.Unit)
                 ),
+                tuple(name for name, site in samples.items() if site["is_observed"]),
+                next(filter(None, faults), None),
             )
         )
 

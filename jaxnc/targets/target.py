@@ -1,5 +1,6 @@
 """The one problem type that users learn."""
 
+import typing
 from collections.abc import Callable
 from typing import Any
 
@@ -100,20 +101,21 @@ class Target(eqx.Module):
         return cls(wrapped)
 
     @classmethod
-    def from_stan(cls, program: Any, data: Any = None) -> "Target":
+    def from_stan(cls, program: Any, data: Any = None, *, seed: int | None = None) -> "Target":
         """The density of a Stan program, with the constants of its `~` statements.
 
-        It needs the `stan` extra and a CmdStan, which builds the program once. The result is always
-        `CONDITIONAL`, since Stan does not mark its prior; its notes name the parameters whose
-        priors are seen to be flat, or cut by their bounds.
+        It needs the `stan` extra and a CmdStan, which builds the program once. A prior that does
+        not integrate to one, as where a bound cuts it, is rescaled. If it is improper, or cannot be
+        told from the likelihood, the result is `CONDITIONAL`, and a note names the cause.
 
         Args:
             program: The path of a Stan file, a `cmdstanpy.CmdStanModel`, or a BridgeStan model.
             data: A dict, or the path of a JSON file. A BridgeStan model has its own.
+            seed: That of the fit, if the transformed data call an `_rng` function.
         """
         from jaxnc.stan.model import StanModel
 
-        wrapped: Any = StanModel.read(program, data)
+        wrapped: Any = StanModel.read(program, data, seed)
         return cls(wrapped)
 
     def prior(self) -> "Target":
@@ -148,6 +150,8 @@ def as_target(target: TargetLike) -> Target:
     """Accept a plain function wherever a `Target` is wanted."""
     if isinstance(target, Target):
         return target
+    if isinstance(target, Model):
+        return Target(typing.cast(Any, target))
     if not callable(target) or is_distribution(target):
         raise TypeError(
             f"The target must be a jaxnc.Target or a log density function, not "

@@ -80,6 +80,9 @@ class Rescaled(_Wrapped):
     def parents(self) -> dict[str, frozenset[str]] | None:
         return self.whole.parents()
 
+    def holdable(self) -> Point:
+        return self.whole.holdable()
+
     def sites_at(self, free: Free) -> Point:
         return self.whole.sites_at(free)
 

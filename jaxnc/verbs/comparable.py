@@ -1,38 +1,37 @@
 """Whether the arbitrary constants of improper priors cancel between models."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
-from jaxnc.core.model import UNMARKED_PRIOR
+from jaxnc.core.conditions import Condition
 from jaxnc.core.status import Flag, Status, without
 
-# Results, stored ones too, say in their notes what makes them `CONDITIONAL`.
-_ARBITRARY = {
-    " is improper": "its units decide the Bayes factor",
-    " is not normalised": "the constant that it lacks is in the Bayes factor",
-}
-_HELD = "is held at its initial value", "was not checked"
+ByModel: TypeAlias = Sequence[Sequence[Condition]]
 
 
-def _conditions(notes: Sequence[str]) -> set[str]:
-    return {x for x in notes if any(word in x for word in (*_ARBITRARY, *_HELD))}
+def _may_be_the_same(first: Condition, second: Condition) -> bool:
+    if first.density is None or second.density is None:
+        return (first.site, first.is_arbitrary) == (second.site, second.is_arbitrary)
+    return first == second
 
 
-def unshared_priors(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """A note on each improper prior that only some of the models with these `notes` have."""
-    each = list(map(_conditions, notes))
-    unshared = sorted(set.union(*each) - set.intersection(*each))
-    return tuple(
-        f"{x} Not every model has it, so {effect}."
-        for x in unshared
-        for word, effect in _ARBITRARY.items()
-        if word in x
-    )
+def unshared_priors(models: ByModel) -> tuple[str, ...]:
+    """A note on each arbitrary constant that only some of these models have."""
+    notes = {
+        f"{own.note} Not every model has it with the same shape, support and density, so its "
+        "constant decides the Bayes factor."
+        for conditions in models
+        for own in conditions
+        if own.is_arbitrary
+        and not all(any(_may_be_the_same(own, x) for x in others) for others in models)
+    }
+    return tuple(sorted(notes))
 
 
-def compared(status: Status, notes: Sequence[Sequence[str]]) -> Status:
+def compared(status: Status, models: ByModel) -> Status:
     """The status of a comparison, from that of the estimates together."""
-    each = list(map(_conditions, notes))
-    # What could not be checked in each of two models need not be the same in both.
-    shared = bool(each[0]) and all(x == each[0] for x in each) and UNMARKED_PRIOR not in each[0]
-    doubt = Status.of({Flag.UNKNOWN_CONSTANT: bool(unshared_priors(notes))})
-    return without(status, Flag.CONDITIONAL, shared) | doubt
+    first = set(models[0])
+    is_known = bool(first) and all(x.density is not None for x in first)
+    cancel = is_known and all(set(x) == first for x in models)
+    doubt = Status.of({Flag.UNKNOWN_CONSTANT: bool(unshared_priors(models))})
+    return without(status, Flag.CONDITIONAL, cancel) | doubt

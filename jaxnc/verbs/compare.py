@@ -1,5 +1,6 @@
 """Bayes factors and model probabilities."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
@@ -66,9 +67,6 @@ class Comparison(Result):
         """Whether each model's own estimate can be trusted."""
         return self.model_status.ok
 
-    def _notes_of(self, name: str) -> list[str]:
-        return [x.removeprefix(f"{name}: ") for x in self.notes if x.startswith(f"{name}: ")]
-
     def log_bayes_factor(self, numerator: str, denominator: str) -> Ratio:
         """The log Bayes factor of one model over another, with the doubts of both."""
         for name in (numerator, denominator):
@@ -76,7 +74,9 @@ class Comparison(Result):
                 raise ValueError(f"No model is called {name!r}; there are {list(self.names)}.")
         i = self.names.index(numerator)
         j = self.names.index(denominator)
-        notes = [self._notes_of(name) for name in (numerator, denominator)]
+        conditions = [
+            [x for x in self.conditions if x.model == y] for y in (numerator, denominator)
+        ]
         known = self if is_traced(self) else jax.device_get(self)
         own, common = _parts(known.stderr, known.diagnostics.get("shared_stderr"))
         xp = namespace(own)
@@ -86,8 +86,8 @@ class Comparison(Result):
             ratio = Ratio(
                 known.log_bayes_factors[..., i] - known.log_bayes_factors[..., j],
                 stderr=stderr * (i != j),
-                status=compared(status[..., i] | status[..., j], notes),
-                notes=unshared_priors(notes),
+                status=compared(status[..., i] | status[..., j], conditions),
+                notes=unshared_priors(conditions),
                 num_evaluations=known.diagnostics["num_evaluations"][..., [i, j]].sum(axis=-1),
                 method_names=(f"{numerator} over {denominator}",),
                 method_index=xp.zeros_like(known.status.code),
@@ -204,7 +204,7 @@ def side_by_side(
     origin = np.nan_to_num(next(stored, 0.0), posinf=0.0, neginf=0.0).tolist()
     log_z, stderr = stacked(lambda r: r.log_z), stacked(lambda r: r.stderr)
     codes = stacked(lambda r: r.status.code)
-    notes = [r.notes for r in results.values()]
+    conditions = [r.conditions for r in results.values()]
     centred = lambda x: xp.asarray(x) if xp is np else x
     with np.errstate(all="ignore"):
         relative = stacked(
@@ -223,13 +223,17 @@ def side_by_side(
             names, log_z, stderr, relative - of_best(relative),
             xp.where(xp.arange(len(names)) == best, 0, errors),
             probabilities, probabilities * spread, Status(codes),
-            status=compared(Status(xp.bitwise_or.reduce(codes, axis=-1)), notes)
+            status=compared(Status(xp.bitwise_or.reduce(codes, axis=-1)), conditions)
             | Status.of({Flag.INVALID_INPUT: ~xp.all(weights >= 0)}),
             diagnostics={"num_evaluations": stacked(lambda r: r.num_evaluations)}
             | ({} if shared is None else {"shared_stderr": shared}),
             notes=(
                 *(f"{name}: {x}" for name, r in results.items() for x in r.notes),
-                *unshared_priors(notes),
+                *unshared_priors(conditions),
+            ),
+            conditions=tuple(
+                dataclasses.replace(x, model=name)
+                for name, own in zip(names, conditions, strict=True) for x in own
             ),
         )  # fmt: skip
     return comparison if xp is jnp else jax.device_put(comparison)

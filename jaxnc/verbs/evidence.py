@@ -31,6 +31,14 @@ def _run(method: EvidenceMethod, sources: Sequence[Source], with_sample: bool) -
 _estimate = functools.partial(differentiably, _run)
 
 
+def estimate_quietly(
+    key: PRNGKeyArray, target: TargetLike, given: Given, method: EvidenceMethod
+) -> Evidence:
+    """`evidence` with arguments that were checked, and without its warning."""
+    call = lambda dtype: Call(_estimate, method, [read(key, target, given, method, dtype)])
+    return with_enough_digits(lambda dtype: answer(call(dtype)))
+
+
 @lenient
 def evidence(
     key: PRNGKeyArray,
@@ -82,8 +90,7 @@ def evidence(
         if target is None:
             result = evidence_without_target(key, *given)
         else:
-            call = lambda dtype: Call(_estimate, method, [read(key, target, given, method, dtype)])
-            result = with_enough_digits(lambda dtype: answer(call(dtype)))
+            result = estimate_quietly(key, target, given, method)
         if run:
             result = dataclasses.replace(result, notes=(*result.notes, *run.notes))
         warn_if_unreliable(result)

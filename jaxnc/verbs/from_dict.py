@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxnc.core.conditions import Condition, from_stored_notes
 from jaxnc.core.results import DICT_FORMAT_VERSION, NON_FINITE, Estimate, Evidence, Ratio, Result
 from jaxnc.core.samples import Samples
 from jaxnc.core.status import Status
@@ -59,11 +60,16 @@ def _fields(kind: type[Result], data: Record) -> Record:
     code: Any = np.asarray(data["status"], np.int32)
     fields: Record = {"status": Status(code), "traces": {}, "column_weights": None}
     for field in dataclasses.fields(kind):
-        if field.name != "status" and data.get(field.name) is not None:
+        if field.name not in ("status", "conditions") and data.get(field.name) is not None:
             read = _hashable if field.metadata.get("static") else _arrays
             fields[field.name] = read(data[field.name])
         elif field.name in kind._exported:
             fields[field.name] = np.array(np.nan)
+    if "conditions" in data:
+        stored = data["conditions"]
+        fields["conditions"] = tuple(Condition(**x | {"shape": tuple(x["shape"])}) for x in stored)
+    else:
+        fields["conditions"] = from_stored_notes(fields.get("notes", ()))
     if issubclass(kind, Estimate):
         names, index = np.unique(data.get("method", "joint SARIS"), return_inverse=True)
         index = np.broadcast_to(index.reshape(code.shape) if len(names) > 1 else 0, code.shape)

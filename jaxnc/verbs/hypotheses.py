@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -10,217 +9,185 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxnc.auto.batch.calls import Call, answer
 from jaxnc.auto.method import Auto
-from jaxnc.auto.planner.call import generator_from, plan_evidence
-from jaxnc.auto.planner.search import far_positions
+from jaxnc.auto.plan import Plan
+from jaxnc.auto.planner.call import generator_from
 from jaxnc.core.evaluator import Evaluator
-from jaxnc.core.results import Evidence, count, warn_if_unreliable
-from jaxnc.core.status import Flag, Status, rounding_error
-from jaxnc.core.types import DrawsLike, Rows, TargetLike
+from jaxnc.core.results import Evidence, warn_if_unreliable
+from jaxnc.core.status import Status
+from jaxnc.core.types import DrawsLike, Point, TargetLike
 from jaxnc.draws.on_host import KnownDraws
-from jaxnc.draws.source import Given, Source, read_source
+from jaxnc.draws.source import Given, is_empty, read_source
 from jaxnc.intake.normalising import normalised
+from jaxnc.numerics.arrays import namespace
 from jaxnc.numerics.random import check_key
-from jaxnc.regions.region import Region, Test
-from jaxnc.regions.restricted import Restricted
-from jaxnc.regions.shares import count_share, from_prior, from_proposal
-from jaxnc.runtime.control import is_traced, outside_transformations
+from jaxnc.regions.region import Region, Test, sites_asked
+from jaxnc.runtime.control import is_traced, outside_transformations, progress_bar
 from jaxnc.runtime.host_errors import forgiving, surface_host_errors
-from jaxnc.runtime.programs import Program
 from jaxnc.runtime.settings import lenient
-from jaxnc.targets.functions import with_usable_arguments
+from jaxnc.targets.discrete_regions import within
 from jaxnc.targets.models import Model
+from jaxnc.targets.numpyro_model import NumPyroModel
 from jaxnc.targets.target import as_target
-from jaxnc.targets.wrapped import PriorAlone
 from jaxnc.verbs import nulls
 from jaxnc.verbs.compare import Comparison, prior_weights, side_by_side
+from jaxnc.verbs.evidence import estimate_quietly
+from jaxnc.verbs.region_terms import Posterior, mass_within, prior_share, sites_of, times
 from jaxnc.verbs.rounding import with_enough_digits
 from jaxnc.verbs.running import check_method, estimate_from, run_planner
 
 Hypothesis: TypeAlias = Mapping[str, ArrayLike] | Test | None
 _NUM_POINTS = 256
-_OF_THE_MODEL = int(Flag.CONDITIONAL | Flag.UNKNOWN_CONSTANT | Flag.ROUNDING)
-# Drawing from a prior and testing the draw take about so many nanoseconds for each coordinate.
-_EFFORT_OF_A_DRAW = 300
 
 
-@dataclasses.dataclass(frozen=True)
-class _Term:
-    """One of the logarithms that add up to a hypothesis's log Z."""
-
-    value: float
-    stderr: float
-    spent: int = 0
-    code: int = 0
-    notes: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, result: Evidence) -> "_Term":
-        result = jax.device_get(result)
-        numbers = float(result.log_z), float(result.stderr), int(result.num_evaluations)
-        return cls(*numbers, int(result.status), result.notes)
-
-    def plus(self, other: "_Term", sign: int = 1) -> "_Term":
-        return _Term(
-            self.value + sign * other.value, math.hypot(self.stderr, other.stderr),
-            self.spent + other.spent, self.code | other.code,
-            tuple(dict.fromkeys(self.notes + other.notes)),
-        )  # fmt: skip
-
-
-def _sites_of(model: Model, evaluator: Evaluator, held: nulls.Held) -> Program:
-    trace = lambda x: Program.trace(lambda free: held | x.sites_at(free), evaluator.layout.free)
-    return with_usable_arguments(trace, model)
+def _is_uncut(cuts: tuple[str, ...], test: Test, sites: Point) -> ArrayLike:
+    """Whether a point passes the test, and no term of the model rules it out."""
+    verdict = test(sites)
+    for name in cuts:
+        verdict &= namespace(sites[name]).isfinite(sites[name]).all()
+    return verdict
 
 
 class _Study:
-    """The whole model with its estimate, from which each hypothesis starts."""
+    """The evidences of hypotheses, each by a call that a batch can take over."""
 
-    def __init__(self, model: Model, source: Source, method: Auto) -> None:
+    def __init__(
+        self, key: PRNGKeyArray, model: Model, draws: DrawsLike, method: Auto | Plan
+    ) -> None:
+        self.key = key
         self.model = model
+        self.draws = draws
         self.method = method
-        self.rng = generator_from(source.key)
-        self.source = source
-        self.traits = source.model.traits
-        self.evaluator = self._evaluator(source)
+        self.default = getattr(method, "_default", method)
+        self.source = read_source(key, model, Given(draws))
+        # A traced key cannot seed the host, where the shares of the prior are found once for all.
+        self.rng = np.random.default_rng(0) if is_traced(key) else generator_from(key).spawn(1)[0]
+        self._num_calls = 0
 
-    def _key(self) -> Rows:
-        """The planner takes its random numbers from any array of integers."""
-        return self.rng.integers(2**32, size=4)
+    def _next_key(self) -> PRNGKeyArray:
+        self._num_calls += 1
+        return jax.random.fold_in(self.key, self._num_calls)
 
-    def _evaluator(self, source: Source) -> Evaluator:
-        evaluator = self.method._evaluator(*source[1:3], source)
-        if evaluator is None:
-            raise ValueError(
-                "hypotheses needs the default's planner: continuous sites, no sampler=, and room "
-                "in max_evaluations. Sum out discrete sites, and give Auto at most a target_stderr."
-            )
-        return evaluator
-
-    def fit(self) -> None:
-        source = self.source._replace(key=self._key())
-        self.whole, sample, attempt = run_planner(source, self.method, self.evaluator, True)
-        assert sample is not None
-        self.sample: Rows = self.rng.permutation(np.asarray(sample.positions, float))
-        self.draw = from_proposal(attempt)
-        self.price = attempt.loop.integrand.price[1] if attempt else math.inf
-        if not np.isfinite(self.sample).all():
-            raise ValueError(f"The model itself has no evidence to start from.\n{self.whole}")
+    def _evidence(self, model: Model, draws: DrawsLike = None) -> Evidence:
+        return estimate_quietly(self._next_key(), model, Given(draws), self.method)
 
     @functools.cached_property
-    def sites(self) -> Program:
-        return _sites_of(self.model, self.evaluator, {})
+    def whole(self) -> Evidence:
+        return self._evidence(self.model, self.draws)
+
+    def _edges(self, held: nulls.Held) -> set[str]:
+        """Supports seldom depend on the data, so ones stand in for any that are traced."""
+        if not sum(self.source.layout.sizes):
+            return set()
+        stand_in = lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x
+        with jax.core.eval_context():
+            model = Evaluator(jax.tree.map(stand_in, self.source.model), self.source.layout)
+            positions = 3 * self.rng.standard_normal((_NUM_POINTS, model.dim))
+            return nulls.on_the_edge(held, model, nulls.by_site(model, positions))
+
+    def _smaller(self, model: Model, edges: set[str], is_alike: bool) -> Evidence:
+        return self._evidence(model)
+
+    def _mass_within(self, test: Test) -> tuple[Evidence, bool]:
+        source = self.source._replace(key=self._next_key())
+        sites = sites_of(self.model, source.layout.free, {})
+        run = functools.partial(mass_within, test, self.default.target_stderr)
+        return answer(Call(run, self.method, [source], (sites,))), False
+
+    def _uncut_share(self, model: Model, test: Test) -> Evidence:
+        uncut = functools.partial(_is_uncut, model.traits.cuts, test)
+        return prior_share(model, uncut, self.default, self.rng)
+
+    def _on_the_scale_of_the_whole(self, result: Evidence) -> Evidence:
+        """A term that cuts the prior leaves it a mass below one, which all hypotheses share."""
+        return times(result, self._mass_of_the_prior) if self.model.traits.cuts else result
 
     @functools.cached_property
-    def points(self) -> nulls.Held:
-        return nulls.by_site(self.evaluator, self.sample[:_NUM_POINTS])
+    def _mass_of_the_prior(self) -> Evidence:
+        return self._uncut_share(self.model, lambda _: np.True_)
 
     def null(self, held: nulls.Held) -> Evidence:
-        edges = nulls.on_the_edge(held, self.evaluator, self.points)
-        model, alike = nulls.null_model(self.model, held, edges)
-        read = functools.partial(read_source, self._key(), normalised(model), Given(None), None)
+        self.model.holding(held, ()).current()  # It raises for entries that cannot be held.
+        edges = self._edges(held)
+        model, is_alike = nulls.null_model(self.model, held, edges)
+        model = normalised(model)
+        nulls.refuse_if_cut_off(model)
+        result = self._smaller(model, edges, is_alike)
+        if model.traits.cuts and not is_empty(model.example()):
+            result = times(result, self._uncut_share(model, lambda _: np.True_), -1)
+        return self._on_the_scale_of_the_whole(result)
+
+    def region(self, test: Test) -> tuple[Evidence, bool]:
+        """Z·P(region | data) / P(region), and whether it has the whole model's Z as a factor."""
+        model = getattr(self.model, "whole", self.model)
+        if isinstance(model, NumPyroModel) and model.summed_sites & sites_asked(
+            test, model.named_sites
+        ):
+            mass = self._evidence(within(model, test, with_data=True))
+            share = self._evidence(within(model, test, with_data=False))
+            mass = dataclasses.replace(mass, notes=self.model.traits.notes)
+            has_z = False
+        else:
+            share = self._uncut_share(self.model, test)
+            mass, has_z = self._mass_within(test)
+        return self._on_the_scale_of_the_whole(times(mass, share, -1)), has_z
+
+
+class _StudyOnHost(_Study):
+    """Outside `jit`, each hypothesis starts from what the planner learnt of the whole model."""
+
+    @functools.cached_property
+    def _posterior(self) -> Posterior:
+        return Posterior(self.source, self.default)
+
+    @functools.cached_property
+    def whole(self) -> Evidence:
+        return self._posterior.whole
+
+    @functools.cached_property
+    def _points(self) -> nulls.Held:
+        return nulls.by_site(self._posterior.evaluator, self._posterior.sample[:_NUM_POINTS])
+
+    def _edges(self, held: nulls.Held) -> set[str]:
+        return nulls.on_the_edge(held, self._posterior.evaluator, self._points)
+
+    def _smaller(self, model: Model, edges: set[str], is_alike: bool) -> Evidence:
+        key = self.rng.integers(2**32, size=4)
+        read = functools.partial(read_source, key, model, Given(None), None)
         source = read()
-        if not sum(source.layout.sizes):
+        smaller = sum(source.layout.sizes) and self.default._evaluator(*source[1:3], source)
+        if not smaller:
             return with_enough_digits(lambda x: estimate_from(read(x), self.method, False)[0])
-        smaller = self._evaluator(source)
         start = None
-        if alike:
-            own = smaller.flatten({name: self.points[name] for name in source.layout.free})
+        if is_alike:
+            own = smaller.flatten({name: self._points[name] for name in source.layout.free})
             positions = smaller.unconstrain(own).mended.astype(float)
             values = smaller.values(positions)
             if np.isfinite(values).all():
                 start = KnownDraws(positions[None], values[None])
-        result = run_planner(source, self.method, smaller, False, start).result
-        if edges and not np.isfinite(np.asarray(result.log_z)):
+        result, _, attempt = run_planner(source, self.default, smaller, False, start, True)
+        if attempt is not None or not edges:
+            return result
+        if not is_alike or not np.all(values == -np.inf):
             raise ValueError(
                 f"With {sorted(edges)} on the edge of the support, the model has no finite "
                 "density. If that is a scale, write the sites below it as a location plus the "
                 "scale times a standard variable."
             )
-        return result
+        # The data rule the null out, wherever the other sites lie.
+        zero = np.zeros_like(result.log_z)
+        notes = model.traits.notes
+        status = Status(result.status.code & self.whole.status.code)
+        return dataclasses.replace(
+            result, log_z=zero - np.inf, stderr=zero, status=status, notes=notes
+        )
 
-    def _within(self, whole: Evaluator, region: Region, sample: Rows) -> _Term:
-        """The integral over the region, by the planner."""
-        restricted = Restricted(whole, region, sample)
-        start = restricted.start_inside(self.rng)
-        if start is None:
-            raise ValueError(
-                "No point passes one of the hypotheses, so its region seems empty. If it is only "
-                "small, write it with < and >, joined by & and |, which show the way into it. To "
-                "set a site equal to a value, give a dict."
-            )
-        order = self.method._order(None)._replace(reviews=False)
-        return _Term.of(plan_evidence(self._key(), restricted, start, order, False).result)
-
-    def _counted_in_prior(self, model: Evaluator, region: Region) -> _Term | None:
-        if model.model.sample is None:
-            return None
-        each = _EFFORT_OF_A_DRAW * model.dim
-        stderr = self.method.target_stderr / 2
-        share = count_share(from_prior(model, self.rng), region, stderr, each, model.dim)
-        return share and _Term(*share)
-
-    def _prior_share_given(self, test: Test, held: nulls.Held) -> _Term:
-        model = normalised(self.model.holding(held, ()) if held else self.model)
-        prior = Evaluator(*PriorAlone(model).trace_at(None))
-        region = Region(_sites_of(model, prior, held), prior.layout, test)
-        share = self._counted_in_prior(prior, region)
-        if share:
-            return share
-        sample = far_positions(prior, prior.start(), 4 * _NUM_POINTS, self.rng)
-        share = self._within(prior, region, sample)
-        if model.traits.has_prior:
-            return share
-        total = plan_evidence(self._key(), prior, None, self.method._order(None), False).result
-        return share.plus(_Term.of(total), -1)
-
-    def prior_share(self, test: Test, region: Region) -> _Term:
-        """Only the sites that the test reads matter, and those above them. Others are held."""
-        share = self._counted_in_prior(self.evaluator, region)
-        if share:
-            return share
-        needed = nulls.related(nulls.parents_in(self.model), region.latents)
-        flat = sorted(x for x in needed if nulls.is_improper(x, self.traits))
-        nulls.refuse_improper(flat if needed <= set(flat) else (), self.traits)
-        leaves = np.isin(sorted(self.points), flat)[self.evaluator.layout.sites]
-        # The share must not depend on a site without a proper prior, so far values of it are tried.
-        shares = []
-        for shift in (-3.0, 3.0) if flat else (0.0,):
-            point = nulls.by_site(self.evaluator, self.sample[:1] + shift * leaves)
-            held = {x: y[0] for x, y in point.items() if x in flat or x not in needed}
-            shares.append(self._prior_share_given(test, held))
-        if flat and abs((gap := shares[0].plus(shares[1], -1)).value) > 5 * gap.stderr:
-            nulls.refuse_improper(flat, self.traits)
-        return shares[0]
-
-    def region(self, test: Test, region: Region) -> tuple[_Term, bool]:
-        """Z·P(region | data) / P(region), and whether it has the whole model's Z as a factor."""
-        region.contains(self.sample)
-        nulls.refuse_improper(sorted(region.asked), self.traits)
-        whole = _Term.of(self.whole)
-        spent = self.evaluator.spent
-        stderr = self.method.target_stderr
-        share = None
-        with self.evaluator.within(1.0):
-            share = self.draw and count_share(
-                self.draw, region, stderr, self.price, self.evaluator.dim
-            )
-        if share:
-            mass = whole.plus(_Term(*share, self.evaluator.spent - spent - whole.spent))
-        else:
-            known = _Term(
-                0, self.traits.constant_stderr, 0, whole.code & _OF_THE_MODEL, self.traits.notes
-            )
-            mass = self._within(self.evaluator, region, self.sample).plus(known)
-        return mass.plus(self.prior_share(test, region), -1), bool(share)
-
-    def evidence(self, term: _Term) -> Evidence:
-        value = np.asarray(term.value, self.source.layout.dtype)
-        return Evidence(
-            value, stderr=np.hypot(term.stderr, rounding_error(abs(value))).astype(value.dtype),
-            num_evaluations=count(term.spent), status=Status(np.asarray(term.code, np.int32)),
-            notes=term.notes,
-        )  # fmt: skip
+    def _mass_within(self, test: Test) -> tuple[Evidence, bool]:
+        layout = self.source.layout
+        return self._posterior.mass_within(
+            Region(sites_of(self.model, layout.free, {}), layout, test)
+        )
 
 
 def _check(hypotheses: object) -> None:
@@ -243,24 +210,25 @@ def hypotheses(
     draws: DrawsLike = None,
     *,
     prior: Mapping[str, float] | Sequence[float] | None = None,
-    method: Auto | None = None,
+    method: Auto | Plan | None = None,
 ) -> Comparison:
     """Compare point nulls, and one-sided, interval and order hypotheses, within one model.
 
     A null is the model with constants in the place of some sites, and it is integrated as such. A
     region R has the prior cut to R and rescaled, so Z_R = Z·P(R | data) / P(R). No draw need lie
-    near either. It runs outside `jit`.
+    near either. It also runs in `replicate`, `jit` and `vmap`.
 
     Args:
         key: A JAX random key.
         target: From NumPyro, from PyMC, or from a dict of priors.
         hypotheses: By name. None is the model as it is. A dict holds sites at values, as
             `{"effect": 0.0}` does, or entries, as `{"beta[1]": 0.0}` or an array with NaN for the
-            free ones does. A function gets the sites by name, deterministic ones included, and
-            says whether that point is in a region.
+            free ones does. A function gets the sites by name, discrete and deterministic ones
+            included, and says whether that point is in a region.
         draws: Draws from the whole model, in any form that `evidence` takes; or None.
         prior: The hypotheses' prior probabilities, by name or in order. By default they are equal.
-        method: An `Auto`, whose error and limits hold for each integral.
+        method: An `Auto`, whose error and limits hold for each integral. In your own `jit` it may
+            be a plan, with a pilot for the model and for each null.
 
     Examples:
         >>> import numpyro.distributions as dist
@@ -274,39 +242,36 @@ def hypotheses(
     check_key(key)
     _check(hypotheses)
     method = Auto() if method is None else method
-    check_method(method, Auto, "hypotheses", "Auto")
+    check_method(method, Auto | Plan, "hypotheses", "Auto")
     prior_weights(prior, tuple(hypotheses))
-    if not outside_transformations() or is_traced(key, target, draws):
-        raise ValueError(
-            "hypotheses looks at values, so it cannot run inside jit, vmap or replicate. For a "
-            "batch, write each hypothesis as a model, and use Auto().plan."
-        )
     with surface_host_errors(), np.errstate(all="ignore"):
         model = normalised(as_target(target).model)
         nulls.parents_in(model)
-        study = _Study(model, read_source(key, model, Given(draws)), method)
-        asked: dict[str, nulls.Held | Region | None] = {}
-        for name, given in hypotheses.items():
-            if callable(given):
-                asked[name] = Region(study.sites, study.source.layout, given)
-            else:
-                asked[name] = nulls.read_held(given or {}, model.example()) or None
-            about = asked[name]
-            nulls.refuse_improper(
-                sorted(about.asked if isinstance(about, Region) else about or ()), study.traits
-            )
-        study.fit()
+        points = {
+            name: nulls.read_held(given, model.holdable())
+            for name, given in hypotheses.items()
+            if given and not callable(given)
+        }
+        nulls.refuse_improper([site for held in points.values() for site in held], model.traits)
+        is_known = outside_transformations() and not is_traced(key, target, draws)
+        is_on_host = is_known and type(method) is Auto and not is_empty(model.example())
+        study = (_StudyOnHost if is_on_host else _Study)(key, model, draws, method)
         results = {}
-        shared = []
-        for name, about in asked.items():
-            if isinstance(about, Region):
-                with forgiving():
-                    term, has_z = study.region(hypotheses[name], about)  # type: ignore[arg-type]
-                results[name] = study.evidence(term)
-            else:
-                results[name] = study.null(about) if about else study.whole
-                has_z = not about
-            shared.append(has_z * np.asarray(study.whole.stderr))
-    comparison = side_by_side(results, prior, np.array(shared))
+        has_z = dict.fromkeys(hypotheses, False)
+        with progress_bar(len(hypotheses), "hypotheses") as advance, forgiving():
+            for name, given in hypotheses.items():
+                if callable(given):
+                    results[name], has_z[name] = study.region(given)
+                elif given:
+                    results[name] = study.null(points[name])
+                else:
+                    results[name] = study.whole
+                    has_z[name] = True
+                advance(1)
+    if not is_on_host:
+        comparison = side_by_side(results, prior)
+        warn_if_unreliable(comparison)
+        return comparison
+    comparison = side_by_side(results, prior, np.array([*has_z.values()]) * study.whole.stderr)
     warn_if_unreliable(dataclasses.replace(comparison, diagnostics=study.whole.diagnostics))
     return comparison

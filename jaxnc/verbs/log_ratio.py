@@ -50,12 +50,13 @@ def _difference(first: Evidence, second: Evidence) -> Ratio:
     parts = [
         each.diagnostics | {"log_z": each.log_z, "stderr": each.stderr} for each in (first, second)
     ]
+    conditions = first.conditions, second.conditions
     return Ratio(
         first.log_z - second.log_z,
         stderr=jnp.hypot(first.stderr, second.stderr),
         num_evaluations=first.num_evaluations.astype(float) + second.num_evaluations,
-        status=compared(first.status | second.status, notes := (first.notes, second.notes)),
-        notes=(*_labelled(*notes), *unshared_priors(notes)),
+        status=compared(first.status | second.status, conditions),
+        notes=(*_labelled(first.notes, second.notes), *unshared_priors(conditions)),
         diagnostics=_numbered(*parts),
         method_names=tuple(
             a if a == b else f"{a} over {b}"
@@ -89,11 +90,12 @@ def _directly(method: RatioMethod, first: Admitted, second: Admitted) -> Ratio:
     notes = [notes_on(side.density, side.chains) for side in (first, second)]
     traits = tuple(x.model.traits for x in densities)
     stderr = getattr(method, "target_stderr", None)
+    conditions = [x.conditions for x in traits]
     result = conclude(
-        result, admission, (*_labelled(*notes), *unshared_priors(notes)), traits, stderr
+        result, admission, (*_labelled(*notes), *unshared_priors(conditions)), traits, stderr
     )
-    if any(x.conditions for x in traits):
-        result = dataclasses.replace(result, status=compared(result.status, notes))
+    if any(conditions):
+        result = dataclasses.replace(result, status=compared(result.status, conditions))
     return result
 
 

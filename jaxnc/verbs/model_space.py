@@ -115,14 +115,15 @@ def _result(
     estimator: OneByOne,
     stderr: float,
 ) -> ModelSpace:
-    notes = sorted(estimator.notes)
+    traits = sorted(estimator.traits, key=lambda x: x.notes)
+    conditions = [x.conditions for x in traits]
     shares = shares_of(table.log_weights)
     log_z, errors, codes = table.estimates
     probabilities = shares * np.exp(-table.log_multipliers)
     spread = shares**2 @ table.variances + finite(errors**2) * (1 - 2 * probabilities)
     poorly_drawn = np.max(shares * table.chance) > _LARGEST_DRAWN_SHARE
     kept = np.bitwise_or.reduce(codes) & int(Flag.CONDITIONAL | Flag.UNKNOWN_CONSTANT)
-    common = compared(Status(kept) | Status.of({Flag.HEAVY_TAILS: poorly_drawn}), notes)
+    common = compared(Status(kept) | Status.of({Flag.HEAVY_TAILS: poorly_drawn}), conditions)
     logs, variances, own = np.array([
         (x.logs - y.logs, x.stderr**2 + y.stderr**2, x.code)
         for x, y in zip(after, before, strict=True)
@@ -146,7 +147,8 @@ def _result(
             "weights": shares[order], "log_inclusion": logs, "log_inclusion_stderr": variances**0.5,
             "inclusion_status": (of_terms | common | Status.of(flags)).code,
         },
-        notes=(*dict.fromkeys(x for each in notes for x in each), *unshared_priors(notes)),
+        notes=(*dict.fromkeys(x for each in traits for x in each.notes),
+        *unshared_priors(conditions)),
     )  # fmt: skip
 
 

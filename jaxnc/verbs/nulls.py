@@ -3,12 +3,14 @@
 import re
 from collections.abc import Iterable, Mapping
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxnc.core.evaluator import Evaluator
-from jaxnc.core.model import Traits, improper
+from jaxnc.core.model import Traits
 from jaxnc.core.types import Point, Rows
+from jaxnc.runtime.programs import Program, inputs_read
 from jaxnc.targets.models import Model
 
 Held = dict[str, np.ndarray]
@@ -28,7 +30,7 @@ def read_held(given: Mapping[str, ArrayLike], example: Point) -> Held:
         name = entry[1] if entry else label
         if name not in example:
             raise ValueError(
-                f"{name!r} is no continuous latent site, so it cannot be held. Use one of "
+                f"{name!r} is no latent site, so it cannot be held. Use one of "
                 f"{sorted(example)}, or an entry such as 'name[0]'. For a deterministic site, give "
                 "a function that tests for a narrow interval."
             )
@@ -47,7 +49,7 @@ def read_held(given: Mapping[str, ArrayLike], example: Point) -> Held:
 
 def is_improper(name: str, traits: Traits) -> bool:
     """Whether the prior of this site has no constant."""
-    return improper(name) in traits.conditions
+    return any(x.site == name and x.is_arbitrary for x in traits.conditions)
 
 
 def refuse_improper(names: Iterable[str], traits: Traits) -> None:
@@ -71,6 +73,9 @@ def on_the_edge(held: Held, model: Evaluator, points: Held) -> set[str]:
     Args:
         points: Some from the posterior, since a support may depend on other sites.
     """
+    # Discrete sites, and entries that their support ties to others, are checked as they are held.
+    is_plain = lambda name: model.layout.free[name].shape == held[name].shape
+    held = {x: y for x, y in held.items() if x in points and (is_plain(x) or np.isfinite(y).all())}
     pinned = {x: np.where(np.isnan(y), points[x], y) for x, y in held.items()}
     found = model.unconstrain(model.flatten(points | pinned))
     column = {name: index for index, name in enumerate(sorted(points))}
@@ -78,7 +83,7 @@ def on_the_edge(held: Held, model: Evaluator, points: Held) -> set[str]:
         if found.outside[:, column[name]].all():
             raise ValueError(
                 f"{name!r} is held at {values}, which is outside its support. Give a value within "
-                "it, or on its edge. The entries of a simplex or a matrix are held all together."
+                "it, or on its edge."
             )
     return {name for name in held if found.on_bound[:, column[name]].any()}
 
@@ -112,3 +117,20 @@ def null_model(model: Model, held: Held, edges: set[str]) -> tuple[Model, bool]:
     """
     below = {name for name, parents in parents_in(model).items() if parents & edges}
     return model.holding(held, below), not below
+
+
+def refuse_if_cut_off(null: Model) -> None:
+    """Raise if a term that cuts the prior, and reads only held sites, rules the null out."""
+    cuts = null.traits.cuts
+    if not cuts:
+        return
+    free = null.trace_at(None)[1].free
+    terms = lambda free: {name: x for name, x in null.sites_at(free).items() if name in cuts}
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), free)
+    reads = inputs_read(terms, free)
+    for name, value in Program.trace(lambda: terms(zeros)).with_stand_ins().items():
+        if not reads[name] and np.any(value == -np.inf):
+            raise ValueError(
+                f"The term {name!r} cuts a held value off from the prior. If that lies on the "
+                "edge, let the term allow it, with >= or <=."
+            )

@@ -13,7 +13,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxnc.auto.annealing.estimate import Request
 from jaxnc.auto.method import Auto
+from jaxnc.auto.plan import Plan
 from jaxnc.auto.planner.call import Planned, plan_evidence
+from jaxnc.auto.planner.drawing import OVERSAMPLING, fresh_sample, posterior_sample
 from jaxnc.auto.second_engine import annealed_if_needed, can_anneal
 from jaxnc.auto.standard import sample_briefly
 from jaxnc.core.budget import LEAST_FOR_DRAWS, spendable
@@ -32,10 +34,12 @@ from jaxnc.mcmc.user_moves import pin_moves
 from jaxnc.numerics.arrays import namespace
 from jaxnc.runtime import progress
 from jaxnc.runtime.compiling import compiled_roughly
-from jaxnc.verbs.rounding import allow_for_rounding
+from jaxnc.runtime.host_errors import forgiving
+from jaxnc.verbs.rounding import allow_for_rounded_data, allow_for_rounding
 
 # About what a mixture needs before it beats a Gaussian.
 _ADVISED_DRAWS_PER_DIM = 10
+_POINTS_FOR_ROUNDING = 8
 
 
 class Admitted(NamedTuple):
@@ -136,6 +140,7 @@ def _concluded(
         status=Status(xp.where(invalid, int(Flag.INVALID_INPUT), status.code)),
         diagnostics=admission.diagnostics | result.diagnostics,
         notes=(*result.notes, *notes),
+        conditions=tuple(condition for x in traits for condition in x.conditions),
         **changes,
     )
 
@@ -171,7 +176,9 @@ def conclude_admitted(
 def _exactly(source: Source) -> Evidence:
     """The evidence of a model without parameters is its likelihood."""
     value = jnp.add(*source.model.forward(source.layout.unravel(jnp.zeros(0)), only="parts"))
-    stderr, status = assess_error(value := value.astype(source.layout.dtype), 0 * value)
+    value = value.astype(source.layout.dtype)
+    # Data that the model rules out give Z = 0, and there is no doubt about that.
+    stderr, status = assess_error(jnp.where(value == -jnp.inf, 0, value), jnp.zeros_like(value))
     notes = source.model.traits.notes
     status |= Status.of({Flag.CONDITIONAL: bool(source.model.traits.conditions)})
     return Evidence(
@@ -180,6 +187,7 @@ def _exactly(source: Source) -> Evidence:
         num_evaluations=count(1),
         status=status,
         notes=notes,
+        conditions=source.model.traits.conditions,
         method_names=("exact",),
     )
 
@@ -191,17 +199,20 @@ def run_planner(
     with_sample: bool,
     start: KnownDraws | None = None,
     may_anneal: bool = False,
+    num_draws: int = 0,
 ) -> Planned:
     """The planner with admission and conclusion. A `start` stands in for the user's draws.
 
-    If it `may_anneal`, the result and the sample need not be those of the attempt.
+    If it `may_anneal`, the result and the sample need not be those of the attempt. With
+    `num_draws`, the sample is worth about so many independent ones.
     """
     with np.errstate(all="ignore"), progress.counting(method.max_evaluations):
         draws, admission = admit_known(source, model)
         may_anneal = may_anneal and can_anneal(method, model)
         order = method._order(draws)._replace(reviews=start is None, may_give_up=may_anneal)
         rounds = may_round(model.density, model.dtype)
-        planned = plan_evidence(source.key, model, draws or start, order, with_sample or rounds)
+        wants_sample = (with_sample or rounds) and not num_draws
+        planned = plan_evidence(source.key, model, draws or start, order, wants_sample)
         if may_anneal and (
             annealed := annealed_if_needed(source.key, method, model, draws, planned)
         ):
@@ -209,9 +220,18 @@ def run_planner(
             rounds = may_round(model.density, model.layout.dtype)
             planned = annealed
         result, sample, attempt = planned
+        if num_draws and sample is None:
+            with forgiving():
+                sample = fresh_sample(model, attempt, num_draws)
         chains = Chains(draws.positions, draws.values) if draws and not draws.strayed else None
         notes = notes_on(model.density, chains)
-        result = jax.device_put(_concluded(result, admission, notes, (source.model.traits,)))
+        result = _concluded(result, admission, notes, (source.model.traits,))
+        was_widened = model.dtype != source.layout.dtype and not source.model.native
+        if was_widened and attempt and attempt.outcome and np.isfinite(result.log_z):
+            with forgiving(), model.within(1.0):
+                positions = posterior_sample(model, attempt, _POINTS_FOR_ROUNDING).positions
+                result = allow_for_rounded_data(result, model, positions, method.target_stderr)
+        result = jax.device_put(result)
     if rounds and sample is not None:
         forward = source.model.forward
         wanted = method.target_stderr
@@ -225,16 +245,21 @@ def may_round(density: Density, dtype: np.dtype) -> bool:
 
 
 def estimate_from(
-    source: Source, method: EvidenceMethod, with_sample: bool
+    source: Source, method: EvidenceMethod, with_sample: bool, num_draws: int = 0
 ) -> tuple[Evidence, Density, Weighted | None]:
-    """Admit, estimate and conclude; with the density, and the posterior if it is wanted."""
+    """Admit, estimate and conclude; with the density, and the posterior if it is wanted.
+
+    The default and its plans make that sample worth about `num_draws` independent ones.
+    """
+    if isinstance(method, Plan):
+        method = dataclasses.replace(method, _fewest_draws=OVERSAMPLING * num_draws)
     if not sum(source.layout.sizes):
         density = Density(source.model, source.layout)
         dtype = source.layout.dtype
         result = _exactly(source)
         sample: Weighted | None = Weighted(jnp.zeros((1, 0), dtype), jnp.zeros(1, dtype))
     elif type(method) is Auto and (model := method._evaluator(*source[1:3], source)):
-        result, sample, _ = run_planner(source, method, model, with_sample, may_anneal=True)
+        result, sample, _ = run_planner(source, method, model, with_sample, None, True, num_draws)
         return result, model.density, sample
     else:
         admitted = admit(source, method)

@@ -6,7 +6,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxnc.auto.method import Auto
 from jaxnc.auto.planner.call import generator_from
-from jaxnc.auto.planner.report import posterior_sample
+from jaxnc.auto.planner.drawing import posterior_sample
 from jaxnc.core.methods import Sampler
 from jaxnc.core.results import warn_if_unreliable
 from jaxnc.core.samples import Samples

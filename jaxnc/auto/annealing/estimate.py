@@ -164,7 +164,7 @@ def _report(
         Flag.ESTIMATES_DISAGREE: state.floor > log_z + 5 * stderr,
         Flag.MISSED_MASS: is_unsettled | is_unsearched,
         Flag.NAN_DENSITY: failed,
-        Flag.RARE_NAN: (state.num_nan > 0) & ~failed,
+        Flag.RARE_NAN: (state.nan_share > 0) & ~failed,
         Flag.DRAWS_REPAIRED: repaired,
         Flag.BUDGET_SPENT: stderr > request.stderr,
     }

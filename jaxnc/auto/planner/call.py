@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxnc.auto.planner.drawing import posterior_sample
 from jaxnc.auto.planner.planner import Attempt, Planner
 from jaxnc.auto.planner.production import Order
-from jaxnc.auto.planner.report import posterior_sample, report
+from jaxnc.auto.planner.report import report
 from jaxnc.core.chains import Weighted
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.results import Evidence

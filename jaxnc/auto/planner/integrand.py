@@ -73,6 +73,10 @@ class Integrand(abc.ABC):
     def lift(self, points: Rows) -> Rows:
         """A position for each point."""
 
+    def lift_weighed(self, points: Rows) -> tuple[Rows, Rows]:
+        """Positions, and estimates of the integrand that are proper weights for just those."""
+        return self.lift(points), self.weigh(points).values
+
     @property
     def surface(self) -> Surface:
         """The `heights`, as climbers see them."""
@@ -173,12 +177,21 @@ class Marginal(Integrand):
         logs = np.hstack([self._pairs(x)[0] for x in self.conditional.fits(points)])
         return Weighed(np.logaddexp.reduce(logs) - np.log(len(logs)), None)
 
-    def lift(self, points: Rows) -> Rows:
-        """The latents are chosen by weight from a few draws, so they are close to exact."""
+    def _chosen(self, points: Rows, num_draws: int) -> tuple[Rows, Rows]:
+        """For each point, one of a few draws of the latents, by weight; and their mean weight."""
         found = []
         for fit in self.conditional.fits(points):
-            draws = [self._pairs(fit) for _ in range(1 if self.conditional.exact else 3)]
+            draws = [self._pairs(fit) for _ in range(num_draws)]
             logs, positions = map(np.concatenate, zip(*draws, strict=True))
             chosen = choose(self.rng, finite(logs, -np.inf))
-            found.append(positions[chosen, np.arange(len(chosen))])
-        return np.concatenate(found)
+            mean = np.logaddexp.reduce(logs) - np.log(len(logs))
+            found.append((positions[chosen, np.arange(len(chosen))], mean))
+        positions, means = map(np.concatenate, zip(*found, strict=True))
+        return positions, means
+
+    def lift(self, points: Rows) -> Rows:
+        """The latents are chosen from a few draws, so they are close to exact."""
+        return self._chosen(points, 1 if self.conditional.exact else 3)[0]
+
+    def lift_weighed(self, points: Rows) -> tuple[Rows, Rows]:
+        return self._chosen(points, 1)

@@ -8,21 +8,18 @@ from numpy.typing import DTypeLike
 from jaxnc.auto.planner.estimate import Estimate
 from jaxnc.auto.planner.integrand import Marginal
 from jaxnc.auto.planner.planner import Attempt, Planner
-from jaxnc.auto.planner.pool import resample, shares_of
+from jaxnc.auto.planner.pool import shares_of
 from jaxnc.auto.planner.review import APPROXIMATION, Review, describe, review
-from jaxnc.core.chains import MAX_R_HAT, Weighted
+from jaxnc.core.chains import MAX_R_HAT
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.results import Evidence
 from jaxnc.core.samples import leaf_names
-from jaxnc.core.status import MAX_RELIABLE_STDERR, Flag, Status
+from jaxnc.core.status import MAX_RELIABLE_STDERR, NOTICEABLE_NAN_SHARE, Flag, Status
 from jaxnc.draws.on_host import KnownDraws
 from jaxnc.numerics.tails import pareto_k
 
 # Failures of the model in this share of the mass are a doubt.
 _MOST_FAILED = 1e-3
-# The numbers in a sample of the posterior, and bounds on its draws.
-_SAMPLE_ENTRIES = 2**22
-_SAMPLE_SIZES = (1024, 8192)
 
 
 def _rounding(model: Evaluator, log_z: float) -> float:
@@ -120,6 +117,7 @@ def report(planner: Planner, attempt: Attempt | None) -> Evidence:
     is_marginal = isinstance(f, Marginal)
     # A marginal also fails where only its own algebra does, and that is in the error bar.
     failed = estimate.failed > (order.stderr if is_marginal else _MOST_FAILED) and model.num_nan > 0
+    is_noticed = estimate.failed > NOTICEABLE_NAN_SHARE and model.num_nan > 0 and not is_marginal
     if failed:
         notes.append(f"It failed at {describe(f, made.failure, made.draws.points[:256])}, for one.")
     if model.num_failed:
@@ -140,7 +138,7 @@ def report(planner: Planner, attempt: Attempt | None) -> Evidence:
         Flag.ESTIMATES_DISAGREE: any(x.exceeds(estimate) for x in planner.record),
         Flag.MISSED_MASS: not (searched and exhausted),
         Flag.NAN_DENSITY: failed,
-        Flag.RARE_NAN: model.num_nan > 0 and not failed,
+        Flag.RARE_NAN: is_noticed and not failed,
         Flag.ROUNDING: rounding > max(order.stderr, 1e-4),
         Flag.DRAWS_MISMATCH: seen.mismatch,
         Flag.DRAWS_REPAIRED: bool(labels or seen.notes),
@@ -165,19 +163,3 @@ def report(planner: Planner, attempt: Attempt | None) -> Evidence:
         name = f"importance sampling with {f.conditional.name} latents"
     estimate = estimate._replace(stderr=math.hypot(estimate.stderr, rounding))
     return _evidence(model, estimate, name, flags, notes, found)
-
-
-def posterior_sample(
-    model: Evaluator, attempt: Attempt | None, count: int | None = None
-) -> Weighted:
-    """Equally weighted positions from the whole posterior, or NaN if there is no estimate."""
-    count = count or int(np.clip(_SAMPLE_ENTRIES // model.dim, *_SAMPLE_SIZES))
-    positions = np.full((count, model.dim), np.nan)
-    if attempt and attempt.outcome and attempt.outcome.production.estimate.ess:
-        f = attempt.loop.integrand
-        draws = attempt.outcome.production.draws
-        rng = attempt.loop.mover.rng
-        with model.within(1.0):
-            positions = f.lift(draws.points[resample(rng, shares_of(draws.log_weights), count)])
-            positions = f.folding.scatter(rng, positions) if f.folding else positions
-    return Weighted(positions.astype(model.layout.dtype), np.zeros(count, model.layout.dtype))

@@ -213,16 +213,17 @@ class Recipe:
         known = _KNOWN_SHARE * weight_variance_of_the_tails(dim) * (self.num_components == 1)
         estimate = _estimate(frozen.log_weights.ravel(), frozen.lost.mean(), known)
         earlier = Estimate.of(blocks.log_weights[: max(self.num_rounds, 1)].ravel())
-        positions = self._scattered(
-            machine, frozen.positions.reshape(frozen.paths.size, -1), holding
-        )
+        # The paths of one point depend on each other, so they lie side by side.
+        paths = frozen.paths.swapaxes(1, 2).ravel()
+        positions = frozen.positions.swapaxes(1, 2).reshape(len(paths), -1)
+        positions = self._scattered(machine, positions, holding)
         # One climber that gets far above all others shows that the search was too small.
         lonely = xp.sum(ends.heights > ends.heights[best] - dim / 2 - 3) < min(2, count // 4)
         unexplored = (
             lonely | (num_modes > self.num_components) | ~self.is_concave(machine, ends, best)
         )
         return Outcome(
-            estimate, Weighted(positions, frozen.paths.ravel()), num_modes, holding.sum(),
+            estimate, Weighted(positions, paths), num_modes, holding.sum(),
             frozen.num_nan.sum(), earlier.exceeds(estimate), unexplored,
         )  # fmt: skip
 

@@ -1,0 +1,81 @@
+"""Draws of the posterior, from the frozen proposal of an attempt."""
+
+import math
+
+import numpy as np
+
+from jaxnc.auto.planner.planner import Attempt
+from jaxnc.auto.planner.pool import resample, shares_of
+from jaxnc.core.chains import Weighted
+from jaxnc.core.evaluator import Evaluator
+from jaxnc.core.types import Rows
+
+# The numbers in a sample of the posterior, and bounds on its draws.
+_SAMPLE_ENTRIES = 2**22
+_SAMPLE_SIZES = (1024, 8192)
+# With so many effective draws for each that is resampled, few are repeated.
+OVERSAMPLING = 4
+# Fresh draws take at most this effort, and hold at most so many numbers.
+_MOST_EFFORT = 1e10
+_MOST_ENTRIES = 2**25
+
+
+def effort_of_a_draw(attempt: Attempt) -> float:
+    """About the nanoseconds that `weighted_draws` takes for each."""
+    assert attempt.outcome is not None
+    num_steps = attempt.outcome.production.num_steps
+    return attempt.loop.integrand.price[1] * (1 + num_steps * attempt.loop.mover.evaluations)
+
+
+def weighted_draws(attempt: Attempt, count: int) -> tuple[Rows, Rows]:
+    """About so many fresh positions, in independent pairs of neighbours; and their log weights."""
+    assert attempt.outcome is not None
+    f = attempt.loop.integrand
+    mover = attempt.loop.mover
+    made, proposal, *_ = attempt.outcome
+    points = proposal.sample(mover.rng, count)
+    if made.num_steps:
+        draws = mover.anneal(proposal, mover.at(proposal, points), made.num_steps)
+        positions = f.lift(draws.points)
+        log_weights = draws.log_weights
+    else:
+        positions, values = f.lift_weighed(points)
+        log_weights = values - proposal.log_prob(points)
+    return f.folding.scatter(mover.rng, positions) if f.folding else positions, log_weights
+
+
+def _has_draws(attempt: Attempt | None) -> bool:
+    return bool(attempt and attempt.outcome and attempt.outcome.production.estimate.ess)
+
+
+def _evenly(model: Evaluator, positions: Rows) -> Weighted:
+    return Weighted(positions, np.zeros(len(positions), model.layout.dtype))
+
+
+def posterior_sample(
+    model: Evaluator, attempt: Attempt | None, count: int | None = None
+) -> Weighted:
+    """Equally weighted positions from the draws that gave the estimate, or NaN if there is none."""
+    count = count or int(np.clip(_SAMPLE_ENTRIES // model.dim, *_SAMPLE_SIZES))
+    positions = np.full((count, model.dim), np.nan)
+    if attempt and attempt.outcome and _has_draws(attempt):
+        f = attempt.loop.integrand
+        draws = attempt.outcome.production.draws
+        rng = attempt.loop.mover.rng
+        with model.within(1.0):
+            positions = f.lift(draws.points[resample(rng, shares_of(draws.log_weights), count)])
+            positions = f.folding.scatter(rng, positions) if f.folding else positions
+    return _evenly(model, positions.astype(model.layout.dtype))
+
+
+def fresh_sample(model: Evaluator, attempt: Attempt | None, count: int) -> Weighted:
+    """So many that are nearly independent, if more evaluations can be afforded."""
+    if attempt and attempt.outcome and _has_draws(attempt) and model.left == math.inf:
+        variance = attempt.outcome.production.estimate.weight_variance
+        most = min(_MOST_EFFORT / effort_of_a_draw(attempt), _MOST_ENTRIES / model.dim)
+        fresh = int(min(OVERSAMPLING * count * (1 + variance), most))
+        if fresh >= count and not model.hosted:
+            positions, logs = weighted_draws(attempt, fresh)
+            chosen = resample(attempt.loop.mover.rng, shares_of(logs), count)
+            return _evenly(model, positions[chosen].astype(model.layout.dtype))
+    return posterior_sample(model, attempt, count)
