@@ -14,7 +14,7 @@ from numpyro.infer import MCMC, NUTS
 import jaxnc
 from benchmarks.batches import FAMILIES
 from benchmarks.common import fastest, in_a_new_process, main, show, timed
-from jaxnc.auto.batch.compiled import Batches
+from jaxnc.auto.batch.compiled import Batches, by_key
 from jaxnc.auto.plans.machines import InTrace
 from jaxnc.numerics import random
 from jaxnc.studies.design import logistic_models, simulate_logistic
@@ -109,7 +109,7 @@ def _one_timing(name: str) -> list[float]:
     sampling = _nuts_seconds(family.model, y)
     plan, planning = timed(lambda: AUTO.plan(jax.random.key(1), family.target(y)))
     one = lambda key: jaxnc.evidence(key, family.target(family.simulate(key)), method=plan)
-    batches, compiling = timed(lambda: Batches(jax.random.key(2), one, 1000, None))
+    batches, compiling = timed(lambda: Batches(jax.random.key(2), by_key(one), 1000, None))
     warm = fastest(lambda: batches.run(0, 1000), 3) / batches.size
     bare = _bare_seconds(plan, family.target(y))
     return [

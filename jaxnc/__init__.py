@@ -32,6 +32,10 @@ from jaxnc.core.methods import EvidenceMethod, RatioMethod, Sampler
 from jaxnc.core.results import Evidence, Ratio
 from jaxnc.core.samples import Samples
 from jaxnc.core.status import Flag, ReliabilityWarning, Status
+from jaxnc.fits.maximum import MaximumLikelihood
+from jaxnc.fits.population import GroupComparison
+from jaxnc.fits.prediction import CrossValidation
+from jaxnc.fits.result import Fits
 from jaxnc.importance import AnnealedImportance, PriorMonteCarlo
 from jaxnc.multicanonical import Multicanonical
 from jaxnc.saris import RatioImportance, Saris
@@ -43,11 +47,15 @@ from jaxnc.tilting import Tilt, tilt, tilted_bootstrap
 from jaxnc.verbs.average import Average
 from jaxnc.verbs.calibrate import calibrate
 from jaxnc.verbs.calibration import Calibration
-from jaxnc.verbs.compare import Comparison, compare
+from jaxnc.verbs.compare import compare
+from jaxnc.verbs.comparison import Comparison
+from jaxnc.verbs.cross_validate import cross_validate
 from jaxnc.verbs.evidence import evidence
+from jaxnc.verbs.fit_many import fit_many
 from jaxnc.verbs.from_dict import from_dict
 from jaxnc.verbs.hypotheses import hypotheses
 from jaxnc.verbs.log_ratio import log_ratio
+from jaxnc.verbs.maximum_likelihood import maximum_likelihood
 from jaxnc.verbs.model_space import model_space
 from jaxnc.verbs.replicate import replicate
 from jaxnc.verbs.sample import sample
@@ -63,11 +71,15 @@ __all__ = [
     "Calibration",
     "Chains",
     "Comparison",
+    "CrossValidation",
     "Density",
     "DirectBridge",
     "Evidence",
     "EvidenceMethod",
+    "Fits",
     "Flag",
+    "GroupComparison",
+    "MaximumLikelihood",
     "MixtureBridge",
     "ModelSpace",
     "Multicanonical",
@@ -96,10 +108,13 @@ __all__ = [
     "bridge",
     "calibrate",
     "compare",
+    "cross_validate",
     "evidence",
+    "fit_many",
     "from_dict",
     "hypotheses",
     "log_ratio",
+    "maximum_likelihood",
     "mcmc",
     "model_space",
     "multicanonical",

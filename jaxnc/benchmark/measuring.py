@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnc.auto.batch.compiled import Batches
+from jaxnc.auto.batch.compiled import Batches, by_key
 from jaxnc.benchmark.rows import ROWS, Job
 from jaxnc.benchmark.scoring import Answers, Score, score
 from jaxnc.core.status import ReliabilityWarning
@@ -84,7 +84,7 @@ def measure(name: str, request: Request) -> Iterator[Measurement | None]:
     scale = _MORE_ON_AN_ACCELERATOR if row.batched and on_accelerator() else 1
     count = request.replicates or scale * row.replicates
     if row.batched:
-        batches = Batches(jax.random.key(0), job.run, count, None)
+        batches = Batches(jax.random.key(0), by_key(job.run), count, None)
         run_from = functools.partial(batches.run, num=count)
         size = batches.size
     else:

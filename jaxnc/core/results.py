@@ -80,7 +80,9 @@ class Result(eqx.Module):
     _exported: ClassVar[tuple[str, ...]] = ()
 
     def __setstate__(self, state: Record) -> None:
-        vars(self).update({"conditions": from_stored_notes(state["notes"])} | state)
+        """A pickle of an earlier release lacks the fields that came later."""
+        later = {x.name: None for x in dataclasses.fields(self) if x.default is None}
+        vars(self).update(later | {"conditions": from_stored_notes(state["notes"])} | state)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

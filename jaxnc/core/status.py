@@ -95,8 +95,8 @@ _MESSAGES = {
     "nearest=True or a tolerance.",
     Flag.CONCENTRATED_WEIGHTS: "A few rows carry most of the weight. Move the targets closer "
     "to the data, or use more rows.",
-    Flag.FIT_UNFINISHED: "The parameters have not reached their maximum. Raise num_steps, or "
-    "choose an optimiser that suits their scale.",
+    Flag.FIT_UNFINISHED: "The parameters have not reached a single maximum. Start them nearer, "
+    "or remove one that the data do not settle. For SARIS, raise num_steps.",
     Flag.PRIOR_UNDERFLOW: "Part of the prior lies beyond what floating point can hold, so its "
     "draws were rounded onto a bound or overflowed. Use float64, a less extreme prior, or state "
     "the prior for the logarithm of the parameter.",

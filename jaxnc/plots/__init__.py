@@ -2,6 +2,7 @@
 
 from jaxnc.plots.calibrations import bayes_factors, calibration
 from jaxnc.plots.estimates import comparison, overlap, saris_trace, sensitivity, study
+from jaxnc.plots.groups import group
 from jaxnc.plots.runs import density_of_states, histograms, ladder, tilted_marginal
 from jaxnc.plots.spaces import inclusion, model_probabilities
 
@@ -10,6 +11,7 @@ __all__ = [
     "calibration",
     "comparison",
     "density_of_states",
+    "group",
     "histograms",
     "inclusion",
     "ladder",

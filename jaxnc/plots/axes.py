@@ -13,9 +13,12 @@ DOUBT_COLOUR = "tab:red"
 Z95 = 1.96
 
 
-def axes_for(ax: Axes | None) -> Axes:
-    """The given axes, or those of a new figure."""
-    return ax or require("matplotlib.pyplot", "plots").subplots(layout="constrained")[1]
+def axes_for(ax: Axes | None, num_rows: int | None = None) -> Axes:
+    """The given axes, or those of a new figure, which may be as high as so many labelled rows."""
+    size = num_rows and (6.4, 0.9 + 0.5 * num_rows)
+    return (
+        ax or require("matplotlib.pyplot", "plots").subplots(figsize=size, layout="constrained")[1]
+    )
 
 
 def diagnostic(result: Result, name: str, remedy: str) -> np.ndarray:

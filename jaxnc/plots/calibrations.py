@@ -37,14 +37,12 @@ def bayes_factors(result: Calibration, *, threshold: float = 10.0, ax: Axes | No
     ax = axes_for(ax)
     rates = result.rates(threshold)
     for name in result.names:
-        logs = np.sort(result.log_bayes_factors(name)) / np.log(10)
+        logs = np.sort(result.log_bayes_factors(name))
         label = f"{name} true: {rates[name][0]:.0%} right, {rates[name][1]:.1%} wrong"
         ax.step(logs, 1 - np.arange(len(logs)) / max(len(logs), 1), label=label)
     for side in (-1, 1):
-        ax.axvline(side * np.log10(threshold), color="grey", linestyle=":")
-    reach = 2 + np.log10(threshold)
-    ax.set(
-        xlim=(-reach, reach), xlabel="log₁₀ Bayes factor of the true model", ylabel="share above"
-    )
+        ax.axvline(side * np.log(threshold), color="grey", linestyle=":")
+    reach = 4 + np.log(threshold)
+    ax.set(xlim=(-reach, reach), xlabel="log Bayes factor of the true model", ylabel="share above")
     ax.legend(fontsize="small")
     return ax

@@ -8,7 +8,8 @@ import numpy as np
 from jaxnc.core.results import Estimate, Evidence
 from jaxnc.core.types import Record
 from jaxnc.plots.axes import DOUBT_COLOUR, Z95, Axes, as_text, axes_for, diagnostic
-from jaxnc.verbs.compare import Comparison
+from jaxnc.verbs.comparison import Comparison
+from jaxnc.verbs.write_up import probability
 
 
 def overlap(result: Estimate, *, ax: Axes | None = None) -> Axes:
@@ -90,10 +91,12 @@ def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
         raise ValueError(
             "This is a batch of comparisons. Plot one: jax.tree.map(lambda x: x[0], results)."
         )
-    ax = axes_for(ax)
+    ax = axes_for(ax, len(result.names))
     for row, (value, error, ok) in enumerate(
         zip(result.log_bayes_factors, result.log_bayes_factor_stderr, result.model_ok, strict=True)
     ):
+        if value == -np.inf:
+            ax.text(0.01, row, "ruled out", va="center", transform=ax.get_yaxis_transform())
         ax.errorbar(
             value,
             row,
@@ -103,10 +106,8 @@ def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
             capsize=4,
         )
     labels = [
-        f"{as_text(name)}\nprobability {probability:.3g}{'' if ok else ', not reliable'}"
-        for name, probability, ok in zip(
-            result.names, result.probabilities, result.model_ok, strict=True
-        )
+        f"{as_text(name)}\nprobability {probability(float(share))}{'' if ok else ', not reliable'}"
+        for name, share, ok in zip(result.names, result.probabilities, result.model_ok, strict=True)
     ]
     ax.axvline(0, color="0.8", zorder=0)
     ax.set_yticks(range(len(labels)), labels)

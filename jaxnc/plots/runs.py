@@ -11,7 +11,7 @@ from jaxnc.tilting import Tilt
 from jaxnc.tilting.table import TableLike, by_name, columns_of, numeric
 
 _FROM_MULTICANONICAL = "It must come from Multicanonical or statistic_density."
-_FROM_TEMPERING = "It must come from parallel tempering."
+_FROM_TEMPERING = "It must come from a run with method=ParallelTempering()."
 
 
 def histograms(result: Result, *, ax: Axes | None = None) -> Axes:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxnc.plots.axes import DOUBT_COLOUR, Z95, Axes, as_text, axes_for
 from jaxnc.spaces.result import ModelSpace
-from jaxnc.verbs.compare import Comparison
+from jaxnc.verbs.comparison import Comparison
 from jaxnc.verbs.write_up import factor
 
 
@@ -22,7 +22,7 @@ def _bars(
 
 def inclusion(space: ModelSpace, *, ax: Axes | None = None) -> Axes:
     """Each term's probability with its 95% interval, beside its prior one and its factor."""
-    ax = axes_for(ax)
+    ax = axes_for(ax, max(len(space.terms), 3))
     ratios = list(map(space.inclusion, space.terms))
     shown = np.asarray(space.inclusion_probabilities), np.asarray(space.inclusion_stderr)
     _bars(ax, list(space.terms), *shown, [bool(x.ok) for x in ratios])

@@ -221,14 +221,14 @@ class Program(eqx.Module):
         values = [*self._constants(), *(cast(leaf, variable.aval) for leaf, variable in inputs)]
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, (), *values))
 
-    def with_stand_ins(self) -> PyTree:
+    def with_stand_ins(self, *arguments: PyTree) -> PyTree:
         """The result now, even inside `jit`, with ones for any data that are traced.
 
         It serves to learn what holds of a function whatever its data are.
         """
         known = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, self)
         with jax.core.eval_context():
-            return jax.device_get(_run_once(known))
+            return jax.device_get(_run_once(known, *arguments))
 
     @compiled
     def settled(self) -> "Program":
@@ -244,8 +244,8 @@ class Program(eqx.Module):
 
 
 @compiled_roughly
-def _run_once(program: Program) -> PyTree:
-    return program.inline(quiet=True)
+def _run_once(program: Program, *arguments: PyTree) -> PyTree:
+    return program.inline(*arguments, quiet=True)
 
 
 def shape_of(value: Array | jax.core.ShapedArray) -> jax.ShapeDtypeStruct:

@@ -1,5 +1,6 @@
 """Algorithm 4: fit two nested latent-variable models, and their likelihood ratio on the way."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,8 +20,11 @@ from jaxnc.runtime.compiling import compiled
 from jaxnc.runtime.options import check_count
 from jaxnc.runtime.settings import lenient
 from jaxnc.saris import driver, latent, recursion
+from jaxnc.saris.from_targets import latent_models
 from jaxnc.saris.latent import Fit, LatentModel
 from jaxnc.saris.sources import mixture_draw
+from jaxnc.targets.params import Params
+from jaxnc.targets.target import Target
 
 # Enough batch means to subtract the gradient's noise from its square.
 _SCORE_BATCHES = 50
@@ -215,8 +219,8 @@ def _test(
 @lenient
 def likelihood_ratio_test(
     key: PRNGKeyArray,
-    null: LatentModel,
-    alternative: LatentModel,
+    null: LatentModel | Target,
+    alternative: LatentModel | Target,
     *,
     optimizer: optax.GradientTransformation | None = None,
     num_steps: int = 4000,
@@ -227,7 +231,8 @@ def likelihood_ratio_test(
 
     Args:
         key: A JAX random key.
-        null: The null model.
+        null: The null model: a `LatentModel`, or a NumPyro target whose parameters are `param`
+            sites. The optimiser moves those in unconstrained space.
         alternative: The alternative, with the same latent variables.
         optimizer: Minimises the negative complete log likelihood of each model without an
             `update`. By default Adam, with a rate that falls from 0.1.
@@ -238,13 +243,23 @@ def likelihood_ratio_test(
     check_key(key)
     check_count("num_steps", num_steps, 20)
     check_count("num_refine", num_refine, 100 if num_refine else 0)
+    params = [Params(x) for x in (null, alternative) if isinstance(x, Target)]
+    if len(params) == 2:
+        null, alternative = latent_models(*params)
     if not isinstance(null, LatentModel) or not isinstance(alternative, LatentModel):
-        raise TypeError("null and alternative must each be a jaxnc.saris.LatentModel.")
+        raise TypeError(
+            "null and alternative must both be a jaxnc.saris.LatentModel, or both a Target."
+        )
     if optimizer is not None and null.update is not None and alternative.update is not None:
         raise ValueError(
             "Both models have their own update, so optimizer is ignored. Leave it out."
         )
     models = latent.as_programs(null), latent.as_programs(alternative)
     result = _test(key, models, optimizer, num_steps, num_refine, step_size)
+    if params:
+        named = dict(zip(("null_params", "alternative_params"), params, strict=True))
+        traces = {name: jax.vmap(x.values)(result.traces[name]) for name, x in named.items()}
+        values = {name: x.values(getattr(result, name)) for name, x in named.items()}
+        result = dataclasses.replace(result, traces=result.traces | traces, **values)
     warn_if_unreliable(result)
     return result

@@ -112,7 +112,7 @@ class ModelSpace(Result):
             [
                 term,
                 f"{before:.3g}",
-                with_error(*after),
+                write_up.probability(*map(float, after)),
                 *write_up.cells(self.inclusion(term, matched=matched)),
             ]
             for term, before, *after in zip(self.terms, *shown, strict=True)

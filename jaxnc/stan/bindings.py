@@ -121,12 +121,16 @@ class HeldBinding(Binding):
         self.free_names = np.array(whole.free_names)[self._free].tolist()
 
     def _fill(self, task: Task, rows: Rows, found: Rows, outcomes: Rows) -> None:
-        if task is Task.UNCONSTRAIN:
-            raise NotImplementedError("A prior is integrated without draws.")
         whole = np.zeros((len(rows), len(self._free)))
-        whole[:, self._free] = rows
+        if task is Task.UNCONSTRAIN:
+            whole = self._whole.map(Task.CONSTRAIN, whole)[0]
+        whole[:, self._own if task is Task.UNCONSTRAIN else self._free] = rows
         results, outcomes[:] = self._whole.map(task, whole)
-        columns = {Task.GRADIENT: np.append(True, self._free), Task.CONSTRAIN: self._own}
+        columns = {
+            Task.GRADIENT: np.append(True, self._free),
+            Task.CONSTRAIN: self._own,
+            Task.UNCONSTRAIN: self._free,
+        }
         found[:] = results[:, columns.get(task, slice(None))]
         self.message = self._whole.message
 

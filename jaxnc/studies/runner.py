@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import PRNGKeyArray
 
-from jaxnc.auto.batch.compiled import bytes_per_replicate
+from jaxnc.auto.batch.compiled import by_key, bytes_per_replicate
 from jaxnc.auto.batch.runner import NUM_PILOTS, Runner
 from jaxnc.core.methods import Method
 from jaxnc.core.types import Point, Record
@@ -71,7 +71,7 @@ def _run_cell(store: Store, index: int, job: _Job, config: Record, start: int, l
     saved_at = time.monotonic()
     # Every cell gets the same keys, so methods are compared on the same draws.
     key = jax.random.key(config["seed"])
-    runner = Runner(key, job.replicate, total, config.get("batch_size"), job.num_pilots)
+    runner = Runner(key, by_key(job.replicate), total, config.get("batch_size"), job.num_pilots)
     batches = runner.batches(total)
     try:
         with progress_bar(total - start, label) as advance:

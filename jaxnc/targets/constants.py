@@ -29,6 +29,11 @@ def has_atoms(prior: Distribution) -> bool:
     return any(word in type(x).__name__ for x in _pieces(prior) for word in _ATOMS)
 
 
+def is_censored(distribution: Distribution) -> bool:
+    """Whether it is told which of its values are only bounds."""
+    return any("Censored" in type(x).__name__ for x in _pieces(distribution))
+
+
 def is_unchecked(prior: Distribution) -> bool:
     """Whether its density is not NumPyro's own, or comes through a map that is not one to one."""
     pieces = list(_pieces(prior))

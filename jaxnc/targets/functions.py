@@ -66,26 +66,26 @@ class Function:
         if inspect.ismethod(function):
             args = (function.__self__, *args)
             function = function.__func__
-        self._parts = function, args, kwargs
+        self.parts = function, args, kwargs
         self._opaque: dict[int, _Opaque] = {}
 
     def __call__(self, *args: object, **kwargs: object) -> PyTree:
-        function, bound, keywords = _viewed(self._parts)
+        function, bound, keywords = _viewed(self.parts)
         return function(*bound, *args, **keywords, **kwargs)
 
     def converted(self, convert: Callable[[object], object]) -> "Function":
         """The same call, with `convert` applied to every leaf of the arguments."""
-        function, args, kwargs = jax.tree.map(convert, self._parts)
+        function, args, kwargs = jax.tree.map(convert, self.parts)
         return Function(function, *args, **kwargs)
 
     def tree_flatten(self) -> tuple[list[PyTree], Skeleton]:
         """The arrays, and all the rest."""
 
         def hashable(leaf: Any) -> object:
-            plain = _is_numeric(leaf) or is_hashable(leaf)
+            plain = is_numeric(leaf) or is_hashable(leaf)
             return leaf if plain else self._opaque.setdefault(id(leaf), _Opaque(leaf))
 
-        skeleton, arrays = Skeleton.split(jax.tree.map(hashable, self._parts))
+        skeleton, arrays = Skeleton.split(jax.tree.map(hashable, self.parts))
         return arrays, skeleton
 
     @classmethod
@@ -94,21 +94,23 @@ class Function:
         rebuilt = cls.__new__(cls)
         rebuilt._opaque = {id(x.value): x for x in skeleton.others if isinstance(x, _Opaque)}
         others = tuple(x.value if isinstance(x, _Opaque) else x for x in skeleton.others)
-        rebuilt._parts = Skeleton(skeleton.structure, others, skeleton.types).fill(arrays)
+        rebuilt.parts = Skeleton(skeleton.structure, others, skeleton.types).fill(arrays)
         return rebuilt
 
 
-def _is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: Any) -> bool:
+    """Whether it is an array of numbers."""
     return isinstance(leaf, jax.Array) or (eqx.is_array(leaf) and leaf.dtype.kind in "biufc")
 
 
-def _column_to_numpy(leaf: Any) -> object:
+def column_to_numpy(leaf: Any) -> object:
+    """A column of a frame as an array, and anything else as it is."""
     return leaf.to_numpy() if hasattr(leaf, "to_numpy") and not hasattr(leaf, "columns") else leaf
 
 
 def _to_jax(leaf: object) -> object:
-    leaf = _column_to_numpy(leaf)
-    return jnp.asarray(leaf) if _is_numeric(leaf) or isinstance(leaf, float) else leaf
+    leaf = column_to_numpy(leaf)
+    return jnp.asarray(leaf) if is_numeric(leaf) or isinstance(leaf, float) else leaf
 
 
 def with_usable_arguments(use: Callable[[Holder], Returned], holder: Holder) -> Returned:
@@ -125,7 +127,7 @@ def _converting(use: Callable[[Holder], Returned], holder: Holder) -> Returned:
     try:
         return use(holder)
     except (TypeError, AttributeError, LookupError, ValueError, NotImplementedError) as error:
-        for convert in (_column_to_numpy, _to_jax):
+        for convert in (column_to_numpy, _to_jax):
             change = lambda x, convert=convert: x.converted(convert) if is_function(x) else x
             try:
                 return use(jax.tree.map(change, holder, is_leaf=is_function))

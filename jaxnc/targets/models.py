@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.tree_util import PyTreeDef
-from jaxtyping import PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.constraints import Constraint
 
@@ -120,6 +120,27 @@ class Model(Traceable):
             standardised: Sites to write as a location plus a scale times a standard variable, where
                 their family allows it, since that scale may now be zero.
         """
+        raise NotImplementedError
+
+    @property
+    def observed_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Those of the terms of each observed site."""
+        raise TypeError(
+            "Only a NumPyro or a PyMC model tells its observations apart. Use Target.from_numpyro "
+            "or Target.from_pymc."
+        )
+
+    @property
+    def has_observed_terms(self) -> bool:
+        """Whether the likelihood is the sum of the `observed_terms`."""
+        return False
+
+    def observed_terms(self, free: Free) -> dict[str, Array]:
+        """The log likelihood of each entry of each observed site."""
+        raise NotImplementedError
+
+    def left_out(self, kept: Mapping[str, ArrayLike]) -> "Model":
+        """The model with only some terms of these observed sites."""
         raise NotImplementedError
 
     def trace_at(self, example: Point | None) -> tuple[TracedModel, Layout]:

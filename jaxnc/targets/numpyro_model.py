@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxnc.core import conditions
 from jaxnc.core.model import Image, Preimage, Traits, with_atoms
@@ -16,11 +16,13 @@ from jaxnc.core.types import Free, Point
 from jaxnc.numerics.elementary import long_sum
 from jaxnc.runtime.control import is_traced
 from jaxnc.runtime.programs import Program, inputs_read
+from jaxnc.targets.bounds import bounded
 from jaxnc.targets.charts import Chart, Mapped, family_of, mask_of, pad_axes
 from jaxnc.targets.dataflow import cutting_factors, params_that_matter
 from jaxnc.targets.enumeration import summed_log_density, with_a_way_to_sum
 from jaxnc.targets.functions import Function, with_usable_arguments
 from jaxnc.targets.holding import run_holding
+from jaxnc.targets.masking import run_masked
 from jaxnc.targets.masks import FlatCells, idle_cells
 from jaxnc.targets.models import Model, by_field
 from jaxnc.targets.sites import (
@@ -277,6 +279,31 @@ class NumPyroModel(Model):
         point = self.forward(free).point
         summed = self.summed_sites
         return {x: y for x, y in self._derived(point).items() if x not in summed} | point
+
+    def _terms_at(self, values: Point) -> dict[str, Array]:
+        def by_cell(site: Site) -> Array:
+            family = family_of(site["fn"])
+            terms = jnp.where(mask_of(site["fn"]), bounded(family).log_prob(site["value"]), 0.0)
+            axes = site["fn"].event_dim - family.event_dim
+            return terms if site["scale"] is None else pad_axes(site["scale"], axes) * terms
+
+        trace = self._run_at(values)
+        return {name: by_cell(trace[name]) for name in self.sites.observed}
+
+    @property
+    def observed_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = lambda model: jax.eval_shape(lambda x: model._terms_at(x), model.example())
+        return {name: x.shape for name, x in with_usable_arguments(shapes, self).items()}
+
+    @property
+    def has_observed_terms(self) -> bool:
+        return not self.sites.discrete
+
+    def observed_terms(self, free: Free) -> dict[str, Array]:
+        return self._terms_at(self.forward(free).point)
+
+    def left_out(self, kept: Mapping[str, ArrayLike]) -> Model:
+        return dataclasses.replace(self, function=Function(run_masked, self.function, dict(kept)))
 
     def _check_values(self, name: str, held: np.ndarray) -> None:
         """Raise unless a discrete site can take these."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import FunctionGraph, graph_replace
@@ -33,6 +33,7 @@ from jaxnc.targets.models import Model, by_field
 from jaxnc.targets.pymc_constants import audit_priors, is_ordered, kind_of
 from jaxnc.targets.pymc_holding import with_held
 from jaxnc.targets.supports import SAVED_PRECISION
+from jaxnc.targets.wrapped import LeftOut
 
 Graph = Callable[..., list[Array]]
 
@@ -53,6 +54,7 @@ class _Graphs(NamedTuple):
         forward: Gives the log prior, the rest, the log Jacobian and the constrained values.
         log_constant: What the log prior lacks.
         circular: The angles, which PyMC lets go round and round.
+        terms: Makes the function that gives the terms of the observed variables and potentials.
     """
 
     names: tuple[str, ...]
@@ -63,6 +65,7 @@ class _Graphs(NamedTuple):
     log_constant: float
     circular: frozenset[str]
     traits: Traits
+    terms: Callable[[], Callable[..., dict[str, Array]]]
 
 
 def _has_dims(variable: Any) -> bool:
@@ -133,6 +136,12 @@ def _sampler(model: pm.Model) -> Callable[[PRNGKeyArray], list[Array]] | None:
     return sample
 
 
+def _terms(model: pm.Model, free: list[Any]) -> Callable[..., dict[str, Array]]:
+    named = [*model.observed_RVs, *model.potentials]
+    graph = _to_jax(free, model.logp(vars=named, sum=False))
+    return lambda *values: {x.name: y for x, y in zip(named, graph(*values), strict=True)}
+
+
 def _graphs(model: pm.Model) -> _Graphs:
     _refuse_what_has_no_evidence(model)
     rvs = model.free_RVs
@@ -154,6 +163,7 @@ def _graphs(model: pm.Model) -> _Graphs:
             rv.name for rv in rvs if isinstance(model.rvs_to_transforms[rv], CircularTransform)
         ),
         audit.traits,
+        functools.cache(functools.partial(_terms, model, free)),
     )
 
 
@@ -271,6 +281,21 @@ class PyMCModel(Model):
         inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
         values = _to_jax(inputs, model.replace_rvs_by_values(named))(*self._as_pymc_has_them(free))
         return {x.name: value for x, value in zip(named, values, strict=True)} | point
+
+    @property
+    def observed_shapes(self) -> dict[str, tuple[int, ...]]:
+        terms = jax.eval_shape(lambda x: self.observed_terms(self.inverse(x).free), self.example())
+        return {name: x.shape for name, x in terms.items()}
+
+    @property
+    def has_observed_terms(self) -> bool:
+        return True
+
+    def observed_terms(self, free: Free) -> dict[str, Array]:
+        return self.graphs.terms()(*self._as_pymc_has_them(free))
+
+    def left_out(self, kept: Mapping[str, ArrayLike]) -> Model:
+        return LeftOut(self, dict(kept))
 
     def holding(self, held: Mapping[str, np.ndarray], standardised: Collection[str]) -> Model:
         return PyMCModel(with_held(self._model, held, standardised))

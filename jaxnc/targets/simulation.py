@@ -10,9 +10,12 @@ from numpyro import handlers
 from numpyro.distributions import MaskedDistribution
 
 from jaxnc.core.types import Point
-from jaxnc.targets.functions import Function
+from jaxnc.runtime.programs import Program
+from jaxnc.targets.constants import is_censored
+from jaxnc.targets.functions import Function, column_to_numpy, with_usable_arguments
 from jaxnc.targets.numpyro_model import NumPyroModel
-from jaxnc.targets.sites import Site
+from jaxnc.targets.own_history import site_that_is_read_again
+from jaxnc.targets.sites import Site, feasible, run_with
 from jaxnc.targets.target import Target
 
 Data = dict[str, Array]
@@ -34,7 +37,7 @@ class Generative:
         if not isinstance(target, Target) or not isinstance(target.model, NumPyroModel):
             raise TypeError(
                 f"{name!r} cannot be simulated, as only a NumPyro model says how its data arise. "
-                "Make it with Target.from_numpyro."
+                "Make it with Target.from_numpyro, or pass simulate=."
             )
         model = target.model.current()
         improper = [x.name for x in model.sites.continuous if x.improper]
@@ -54,7 +57,35 @@ class Generative:
                 f"{name!r} cannot be simulated: it has no observed site. Pass it data of the right "
                 "shape, which are then replaced, and use numpyro.sample(..., obs=...), not factor."
             )
+        cls(model)._refuse_another_models_data(name)
         return cls(model)
+
+    def _refuse_another_models_data(self, name: str) -> None:
+        remedy = (
+            "So simulated data would not be its own. Pass simulate=, with a function for each "
+            "model that makes its data."
+        )
+        function = self.model.function.converted(column_to_numpy)
+        censored = []
+
+        def simulated() -> Data:
+            trace = run_with(function, feasible)
+            observed = (trace[x] for x in self.model.sites.observed)
+            censored.extend(x["name"] for x in observed if is_censored(x["fn"]))
+            return self.simulate(jax.random.key(0))[1]
+
+        data = Program.trace(simulated).with_stand_ins()
+        if censored:
+            raise ValueError(
+                f"{name!r} is told which values of {censored[0]!r} are censored, and does not say "
+                f"how that comes about. {remedy}"
+            )
+        site = with_usable_arguments(lambda x: site_that_is_read_again(x, data), function)
+        if site is not None:
+            raise ValueError(
+                f"{name!r} also reads the values of {site!r} elsewhere than at that site, as a "
+                f"model of learning or an autoregression does. {remedy}"
+            )
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:

@@ -1,11 +1,11 @@
-"""Models that are made from another: its prior alone, and itself with another constant."""
+"""Models made from another: its prior alone, with fewer data, or with another constant."""
 
 from collections.abc import Collection, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree, Scalar
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxnc.core.model import Image, Preimage, Traits
 from jaxnc.core.types import Free, LabelsBySite, Point
@@ -61,6 +61,22 @@ class PriorAlone(_Wrapped):
     def forward(self, free: Free) -> Image:
         image = self.whole.forward(free)
         return image._replace(parts=(jnp.zeros_like(image.parts[0]), image.parts[0]))
+
+
+class LeftOut(_Wrapped):
+    """A current model, with only some of the terms of its observed sites."""
+
+    kept: dict[str, ArrayLike]
+
+    def forward(self, free: Free) -> Image:
+        image = self.whole.forward(free)
+        terms = self.whole.observed_terms(free).items()
+        rest = sum(jnp.sum(jnp.where(self.kept.get(name, True), x, 0)) for name, x in terms)
+        return image._replace(parts=(image.parts[0], rest))
+
+    @property
+    def traits(self) -> Traits:
+        return self.whole.traits
 
 
 class Rescaled(_Wrapped):

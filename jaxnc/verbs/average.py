@@ -10,8 +10,9 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from jaxnc.auto.planner.call import generator_from
 from jaxnc.auto.planner.pool import resample
 from jaxnc.core.results import Result
-from jaxnc.core.samples import leaf_names
+from jaxnc.core.samples import entries, leaf_names
 from jaxnc.core.types import DrawsLike, Rows
+from jaxnc.draws.axes import MIN_DRAWS
 from jaxnc.draws.columns import grouped, without_bookkeeping
 from jaxnc.draws.containers import unpack
 from jaxnc.numerics.random import check_key
@@ -41,18 +42,13 @@ class Average(Result):
         The "mean with zeros" counts an excluded entry as zero, as suits a coefficient.
         """
         rows = {}
-        for name, values in self.draws.items():
-            for index in np.ndindex(values.shape[1:]):
-                column = np.asarray(values)[(slice(None), *index)]
-                kept = column[~np.isnan(column)]
-                given = (
-                    (kept.mean(), kept.std(), *np.quantile(kept, [0.025, 0.975]))
-                    if len(kept)
-                    else [np.nan] * 4
-                )
-                numbers = len(kept) / len(column), *given, kept.sum() / len(column)
-                label = f"{name}{list(index) if index else ''}"
-                rows[label] = dict(zip(_STATISTICS, map(float, numbers), strict=True))
+        for label, column in entries(self.draws, 1):
+            kept = column[~np.isnan(column)]
+            given = [np.nan] * 4
+            if len(kept):
+                given = [kept.mean(), kept.std(), *np.quantile(kept, [0.025, 0.975])]
+            numbers = len(kept) / len(column), *given, kept.sum() / len(column)
+            rows[label] = dict(zip(_STATISTICS, map(float, numbers), strict=True))
         return rows
 
     def _columns(self) -> dict[str, Any]:
@@ -86,7 +82,12 @@ def _by_site(draws: DrawsLike, rng: np.random.Generator) -> dict[str, Rows]:
     held = unpack(draws, (), {})
     tree = grouped(without_bookkeeping(held.tree)) if held.is_table else held.tree
     rows = ... if held.weights is None else resample(rng, held.weights, len(held.weights))
-    leaves = (np.asarray(x)[rows] for x in jax.tree.leaves(tree))
+    leaves = [np.asarray(x)[rows] for x in jax.tree.leaves(tree)]
+    # Nobody averages a handful of draws of long vectors, so those are chains.
+    leading = {x.shape[:2] for x in leaves}
+    shape = leading.pop() if len(leading) == 1 else ()
+    if held.num_chains is None and len(shape) == 2 and shape[0] < min(MIN_DRAWS, shape[1]):
+        leaves = [x.reshape(-1, *x.shape[2:]) for x in leaves]
     return dict(zip(leaf_names(tree), leaves, strict=True))
 
 

@@ -1,12 +1,13 @@
 """Checking Bayes factors by simulation."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 from scipy import special
 
 from jaxnc.auto.batch.calls import Call, answer
@@ -26,35 +27,59 @@ from jaxnc.runtime.control import is_traced, outside_transformations
 from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.options import check_count
 from jaxnc.runtime.settings import lenient
-from jaxnc.targets.simulation import Data, Generative
+from jaxnc.targets.simulation import Generative
 from jaxnc.targets.target import Target
-from jaxnc.verbs.calibration import TESTS, Calibration
-from jaxnc.verbs.compare import prior_weights
+from jaxnc.verbs.calibration import MOST_FLAGGED, MOST_MISSED, TESTS, Calibration, exceeds
+from jaxnc.verbs.comparison import prior_weights
 from jaxnc.verbs.running import check_method, estimate_from
 
 _FALSE_ALARM_RATE = 0.01
 _FEWEST_SIMULATIONS = 20
 # A probability moves by at most a quarter of this error, which no test of any likely size can see.
 _STDERR = 0.03
-# Larger shares of missed mass and of flagged runs are a doubt, beyond three standard errors.
-_MOST_MISSED = 0.01
-_MOST_FLAGGED = 0.05
 # The range of the draws with this much of the mean weight, widened by this share on either side.
 _LEAST_WEIGHT = 0.01
 _WIDENING = 0.25
 
 
-def _models(targets: Mapping[str, Target]) -> list[Generative]:
+class _OwnSimulator(NamedTuple):
+    """A model as the user simulates it. Its parameters stay unknown."""
+
+    make_data: Callable[[PRNGKeyArray], PyTree]
+    given: Callable[[PyTree], Target]
+
+    def simulate(self, key: PRNGKeyArray) -> tuple[None, PyTree]:
+        return None, jax.tree.map(jnp.asarray, self.make_data(key))
+
+
+def _models(targets: Mapping[str, Any], simulate: object) -> list[Generative | _OwnSimulator]:
     if not isinstance(targets, Mapping) or len(targets) < 2:
         raise ValueError(
             'calibrate takes a dict of at least two targets, as {"null": a, "full": b}.'
         )
-    models = [Generative.of(name, target) for name, target in targets.items()]
-    shapes = {name: model.shapes for name, model in zip(targets, models, strict=True)}
-    if any(x != next(iter(shapes.values())) for x in shapes.values()):
+    models: list[Generative | _OwnSimulator]
+    if simulate is None:
+        models = [Generative.of(name, target) for name, target in targets.items()]
+    elif not isinstance(simulate, Mapping) or set(simulate) != set(targets):
+        raise ValueError(f"simulate needs a function for each of {list(targets)}, by name.")
+    elif not all(map(callable, [*simulate.values(), *targets.values()])):
+        raise TypeError(
+            "Each entry of simulate must be a function from a key to data; and each of targets "
+            "then a function from those data to a Target."
+        )
+    else:
+        models = [_OwnSimulator(simulate[name], targets[name]) for name in targets]
+    try:
+        data = [jax.eval_shape(model.simulate, jax.random.key(0))[1] for model in models]
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "The simulations run in a batch, so write them with jax.random, jax.numpy and lax.scan."
+        ) from error
+    shapes = [jax.tree.map(lambda x: x.shape, x) for x in data]
+    if any(x != shapes[0] for x in shapes):
         raise ValueError(
-            f"The models must observe the same sites, with the same shapes. They have {shapes}. "
-            "Give those sites the same names."
+            "The models must observe the same sites, with the same shapes. They have "
+            f"{dict(zip(targets, shapes, strict=True))}. Give those sites the same names."
         )
     return models
 
@@ -69,30 +94,28 @@ def _is_missed(position: Position, sample: Weighted) -> Array:
 
 def _checked_estimate(method: EvidenceMethod, sources: Sequence[Source], point: Point) -> Evidence:
     """The estimate, with whether its draws reach the simulated parameters, if it has any."""
-    result, density, sample = estimate_from(sources[0], method, True)
-    missed = (
-        sample is not None and density.dim > 0 and _is_missed(density.unconstrain(point), sample)
-    )
-    found = {"missed": jnp.asarray(missed), "checked": jnp.asarray(sample is not None)}
+    result, density, sample = estimate_from(sources[0], method, point is not None)
+    missed: Any = False
+    if sample is not None and point and density.dim > 0:
+        missed = _is_missed(density.unconstrain(point), sample)
+    is_checked = sample is not None and point is not None
+    found = {"missed": jnp.asarray(missed), "checked": jnp.asarray(is_checked)}
     return dataclasses.replace(result, diagnostics=found)
 
 
 def _estimate(
-    key: PRNGKeyArray, model: Generative, method: EvidenceMethod, point: Point, data: Data
+    key: PRNGKeyArray, target: Target, method: EvidenceMethod, point: Point
 ) -> dict[str, Array]:
-    source = read(key, model.given(data), Given(None), method)
+    source = read(key, target, Given(None), method)
     result = answer(Call(_checked_estimate, method, [source], (point,)))
     found = {"log_z": result.log_z, "stderr": result.stderr, "code": result.status.code}
+    found["num_evaluations"] = result.num_evaluations
     return found | result.diagnostics
-
-
-def _exceeds(events: Rows, share: float) -> bool:
-    return bool(events.mean() > share + 3 * np.sqrt(share / len(events)))
 
 
 def _judged(
     names: tuple[str, ...], prior: np.ndarray, truth: np.ndarray, runs: dict[str, Rows],
-    rng: np.random.Generator,
+    data: PyTree, rng: np.random.Generator,
 ) -> Calibration:  # fmt: skip
     with np.errstate(all="ignore"):
         probabilities = special.softmax(runs["log_z"].astype(float) + np.log(prior), axis=1)
@@ -114,34 +137,40 @@ def _judged(
     status = Status.of(
         {
             Flag.MISCALIBRATED: p_values.min() < level,
-            Flag.MISSED_MASS: any(_exceeds(missed[truth == x], _MOST_MISSED) for x in set(truth)),
+            Flag.MISSED_MASS: any(exceeds(missed[truth == x], MOST_MISSED) for x in set(truth)),
         }
     )
-    notes = (
-        [] if runs["checked"].all() else ["The method gave no draws, so missed mass is unknown."]
-    )
-    if _exceeds(~each.ok.all(axis=1), _MOST_FLAGGED):
+    notes = []
+    if exceeds(~each.ok.all(axis=1), MOST_FLAGGED):
         status |= Status.of(
             dict.fromkeys((x for x in each.flags if not Status.of({x: True}).ok), True)
         )
         notes.append("So many runs are flagged that the method does not suit these models.")
+    flagged = np.count_nonzero(~each.ok.all(axis=1))
+    if flagged:
+        notes.append(
+            f"The tests and the last table include {flagged:,} data sets with an estimate that is "
+            "not reliable. model_status marks them."
+        )
     return Calibration(
         names=names, prior=prior, true_model=truth, log_z=runs["log_z"], stderr=runs["stderr"],
         probabilities=probabilities, model_status=each, missed=missed, mean_probabilities=means,
         mean_stderr=mean_stderr, offsets=offsets, offset_stderr=offset_stderr, p_values=p_values.T,
         detectable=detectable, false_alarm_rate=np.array(_FALSE_ALARM_RATE), status=status,
-        notes=tuple(notes),
+        notes=tuple(notes), data=data,
+        diagnostics={"checked": runs["checked"].all(), "num_evaluations": runs["num_evaluations"]},
     )  # fmt: skip
 
 
 @lenient
 def calibrate(
     key: PRNGKeyArray,
-    targets: Mapping[str, Target],
+    targets: Mapping[str, Target] | Mapping[str, Callable[[PyTree], Target]],
     *,
     num_simulations: int,
     method: EvidenceMethod | None = None,
     prior: Mapping[str, float] | Sequence[float] | None = None,
+    simulate: Mapping[str, Callable[[PRNGKeyArray], PyTree]] | None = None,
 ) -> Calibration:
     """Check Bayes factors on data that are simulated from the models themselves.
 
@@ -160,6 +189,8 @@ def calibrate(
         method: An `Auto`, which is planned as in `replicate`; or any method that works under
             `jit` without draws.
         prior: Prior model probabilities, by name or in order. By default they are equal.
+        simulate: For models that read their own history, or are censored: by name, a JAX function
+            from a key to data. Each of `targets` is then a function from those data to a target.
     """
     check_key(key)
     check_count("num_simulations", num_simulations, _FEWEST_SIMULATIONS)
@@ -167,7 +198,7 @@ def calibrate(
     check_method(method, EvidenceMethod, "calibrate", "AdaptiveImportance")
     if is_traced(key) or not outside_transformations():
         raise ValueError("calibrate runs its own batches. Call it outside jit and vmap.")
-    models = _models(targets)
+    models = _models(targets, simulate)
     weights = np.asarray(prior_weights(prior, tuple(targets)), float)
     if not weights.all():
         raise ValueError(
@@ -175,21 +206,23 @@ def calibrate(
         )
     weights = weights / weights.sum()
 
-    def simulation(key: PRNGKeyArray) -> tuple[Array, dict[str, Array]]:
+    def simulation(key: PRNGKeyArray, _: Array) -> tuple[Array, dict[str, Array], PyTree]:
         choice_key, data_key, *keys = jax.random.split(key, 2 + len(models))
         truth = jnp.sum(jax.random.uniform(choice_key) > np.cumsum(weights)[:-1])
         points, options = zip(*(model.simulate(data_key) for model in models), strict=True)
         data = jax.tree.map(lambda *x: jnp.stack(x)[truth], *options)
         runs = [
-            _estimate(k, model, method, point, data)
+            _estimate(k, model.given(data), method, point)
             for k, model, point in zip(keys, models, points, strict=True)
         ]
-        return truth, jax.tree.map(lambda *x: jnp.stack(x), *runs)
+        return truth, jax.tree.map(lambda *x: jnp.stack(x), *runs), data
 
     with surface_host_errors(), jax.set_mesh(None):
-        truth, runs = Runner(user_key(key), simulation, num_simulations, None).run(True).outputs
+        truth, runs, data = (
+            Runner(user_key(key), simulation, num_simulations, None).run(True).outputs
+        )
     if not np.isfinite(runs["log_z"]).any():
         raise ValueError("The simulated data are not finite. Use priors that are less vague.")
-    result = _judged(tuple(map(str, targets)), weights, truth, runs, generator_from(key))
+    result = _judged(tuple(map(str, targets)), weights, truth, runs, data, generator_from(key))
     warn_if_unreliable(result)
     return result

@@ -5,15 +5,27 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxnc.core.results import Result, plain, with_error
+from jaxnc.core.results import Evidence, Result, plain, with_error
 from jaxnc.core.status import Status
 from jaxnc.core.types import Record
 from jaxnc.numerics.reliability import POWER
 from jaxnc.runtime.tables import format_table
 
 TESTS = "mean", "offset", "isotonic"
+# Larger shares of missed mass and of flagged runs are a doubt, beyond three standard errors.
+MOST_MISSED = 0.01
+MOST_FLAGGED = 0.05
+
+
+def _most_by_chance(share: float, count: int) -> float:
+    return share + 3 * math.sqrt(share / count)
+
+
+def exceeds(events: np.ndarray, share: float) -> bool:
+    """Whether they are clearly more common than this share."""
+    return bool(events.mean() > _most_by_chance(share, len(events)))
 
 
 class Calibration(Result):
@@ -35,6 +47,7 @@ class Calibration(Result):
         detectable: The constant that the tests would find four times in five.
         p_values: Those of the mean, of the offset, and of isotonic regression.
         false_alarm_rate: The most often that right probabilities fail these tests, taken together.
+        data: The simulated data sets, along a leading axis.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -52,6 +65,7 @@ class Calibration(Result):
     detectable: Float[np.ndarray, " models"]
     p_values: Float[np.ndarray, "3 models"]
     false_alarm_rate: Float[np.ndarray, ""]
+    data: PyTree = None
 
     _exported: ClassVar[tuple[str, ...]] = (
         "prior", "true_model", "log_z", "stderr", "probabilities", "missed", "mean_probabilities",
@@ -67,6 +81,22 @@ class Calibration(Result):
     def missed_share(self) -> float:
         """The share of posterior mass that the draws did not come near, for the worst model."""
         return max(float(np.mean(self.missed[self.true_model == x])) for x in set(self.true_model))
+
+    @property
+    def evidences(self) -> dict[str, Evidence]:
+        """Each model's estimates for all the data sets, as `compare` takes them."""
+        spent = self.diagnostics.get("num_evaluations", np.zeros(self.log_z.shape, int))
+        return {
+            name: Evidence(
+                self.log_z[:, index],
+                stderr=self.stderr[:, index],
+                num_evaluations=spent[:, index],
+                status=self.model_status[:, index],
+                method_names=("calibrate",),
+                method_index=np.zeros(len(spent), np.int32),
+            )
+            for index, name in enumerate(self.names)
+        }
 
     def log_bayes_factors(self, under: str) -> Float[np.ndarray, " n"]:
         """For the data sets that this model made, its log Bayes factor over its best rival."""
@@ -91,6 +121,7 @@ class Calibration(Result):
 
     def to_dict(self) -> Record:
         return super().to_dict() | {
+            "data": plain(self.data),
             "names": list(self.names),
             "model_status": plain(self.model_status.code),
         }
@@ -135,6 +166,17 @@ class Calibration(Result):
         head = ["true model", "log BF: 5%", "50%", "95%", "BF > 10", "BF < 1/10"]
         return format_table(head, rows)
 
+    def _shares(self) -> str:
+        """Each beside the limit that the verdict applies to it."""
+        count = len(self.true_model)
+        flagged = f"{self.flagged_share:.1%} (limit {_most_by_chance(MOST_FLAGGED, count):.1%})"
+        if not self.diagnostics.get("checked", True):
+            return f"Missed mass: not known without parameters and draws. Flagged runs: {flagged}."
+        each = (self.missed[self.true_model == x] for x in set(self.true_model))
+        pairs = ((x.mean(), _most_by_chance(MOST_MISSED, len(x))) for x in each)
+        share, limit = max(pairs, key=lambda pair: (pair[0] > pair[1], pair[0]))
+        return f"Missed mass: {share:.1%} (limit {limit:.1%}). Flagged runs: {flagged}."
+
     def _headline(self) -> str:
         verdict = "no fault found" if self.ok else "FAILED"
         return "\n".join(
@@ -143,7 +185,7 @@ class Calibration(Result):
                 self._checks(),
                 f"Right models fail {self.false_alarm_rate:.0%} of the time. An offset of "
                 f"{np.max(self.detectable):.2f} nats is found {POWER:.0%} of the time.",
-                f"Missed mass: {self.missed_share:.1%}. Flagged runs: {self.flagged_share:.1%}.",
+                self._shares(),
                 self._design(),
             ]
         )

@@ -14,16 +14,24 @@ from jaxnc.core.results import DICT_FORMAT_VERSION, NON_FINITE, Estimate, Eviden
 from jaxnc.core.samples import Samples
 from jaxnc.core.status import Status
 from jaxnc.core.types import Record
+from jaxnc.fits.maximum import MaximumLikelihood
+from jaxnc.fits.population import GroupComparison
+from jaxnc.fits.prediction import CrossValidation
+from jaxnc.fits.result import Fits
 from jaxnc.multicanonical import StatisticDensity
 from jaxnc.saris import LikelihoodRatioTest
 from jaxnc.spaces.result import ModelSpace
 from jaxnc.tilting import Tilt
 from jaxnc.verbs.average import Average
 from jaxnc.verbs.calibration import Calibration
-from jaxnc.verbs.compare import Comparison
+from jaxnc.verbs.comparison import Comparison
 
 # A dict does not name its kind. It is known by the entries that the kind exports.
 _KINDS = (
+    Fits,
+    MaximumLikelihood,
+    GroupComparison,
+    CrossValidation,
     ModelSpace,
     Average,
     Calibration,
@@ -60,7 +68,10 @@ def _fields(kind: type[Result], data: Record) -> Record:
     code: Any = np.asarray(data["status"], np.int32)
     fields: Record = {"status": Status(code), "traces": {}, "column_weights": None}
     for field in dataclasses.fields(kind):
-        if field.name not in ("status", "conditions") and data.get(field.name) is not None:
+        if (
+            field.name not in ("status", "conditions", "evidence")
+            and data.get(field.name) is not None
+        ):
             read = _hashable if field.metadata.get("static") else _arrays
             fields[field.name] = read(data[field.name])
         elif field.name in kind._exported:
@@ -74,7 +85,11 @@ def _fields(kind: type[Result], data: Record) -> Record:
         names, index = np.unique(data.get("method", "joint SARIS"), return_inverse=True)
         index = np.broadcast_to(index.reshape(code.shape) if len(names) > 1 else 0, code.shape)
         fields |= {"method_names": tuple(names.tolist()), "method_index": index.astype(np.int32)}
-    if kind in (Calibration, Comparison, ModelSpace):
+    if data.get("evidence"):
+        fields["evidence"] = from_dict(data["evidence"])
+    if kind is CrossValidation:
+        fields["group_status"] = Status(fields["group_status"].astype(np.int32))
+    if issubclass(kind, Calibration | Comparison | ModelSpace):
         # Dicts without each model's own status pass the doubts of all on to each.
         each: Any = fields.get(
             "model_status", np.broadcast_to(code[..., None], fields["log_z"].shape)

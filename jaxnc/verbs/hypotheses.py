@@ -31,7 +31,7 @@ from jaxnc.targets.models import Model
 from jaxnc.targets.numpyro_model import NumPyroModel
 from jaxnc.targets.target import as_target
 from jaxnc.verbs import nulls
-from jaxnc.verbs.compare import Comparison, prior_weights, side_by_side
+from jaxnc.verbs.comparison import Comparison, prior_weights, side_by_side
 from jaxnc.verbs.evidence import estimate_quietly
 from jaxnc.verbs.region_terms import Posterior, mass_within, prior_share, sites_of, times
 from jaxnc.verbs.rounding import with_enough_digits

@@ -32,6 +32,8 @@ _MOST_ONE_BY_ONE = 512
 _MOST_RETRIES = 512
 # A drawn model that stands for more of the probability than this shows a poor proposal.
 _LARGEST_DRAWN_SHARE = 0.02
+# A model with this share of the evidence for a term, or against it, is confirmed by the planner.
+_CARRYING_SHARE = 0.5
 
 
 def _listed(rules: Rules, masks: Rows, estimates: Estimates) -> Table:
@@ -46,7 +48,7 @@ def _sketched(
     rules: Rules, estimator: OneByOne, masks: Rows, is_listed: bool, stderr: float,
     rng: np.random.Generator,
 ) -> Table:  # fmt: skip
-    """Rough estimates, of which the best model's and another probable one's are confirmed."""
+    """Rough estimates, with those confirmed on which any printed figure mostly rests."""
     # Among a few models, each carries some sum, so a rough estimate would be wasted.
     error = SKETCH if len(masks) >= FEWEST_PLANNED else min(0.6 * stderr, SKETCH)
     sketch = lambda masks: estimator.quickly(masks, np.full(len(masks), error))
@@ -56,7 +58,10 @@ def _sketched(
         else:
             table = search(rules, sketch, masks, stderr / 2, rng)
         logs = np.where(Status(table.estimates.code).ok, table.log_weights, -np.inf)
-        rows = np.unique([logs.argmax(), np.argmax(logs + rng.gumbel(size=len(logs)))])
+        shares = table.shares(np.hstack([table.masks, ~table.masks]))[0]
+        carriers = np.flatnonzero((shares.max(axis=1) > _CARRYING_SHARE) & np.isfinite(logs))
+        by_chance = np.argmax(logs + rng.gumbel(size=len(logs)))
+        rows = np.unique([logs.argmax(), by_chance, *carriers])
         if estimator.confirms(table.masks[rows], Estimates(*(x[rows] for x in table.estimates))):
             return table
 

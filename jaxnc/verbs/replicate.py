@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxnc.auto.batch.compiled import in_a_trace
+from jaxnc.auto.batch.compiled import by_key, in_a_trace
 from jaxnc.auto.batch.members import Record
 from jaxnc.auto.batch.runner import Runner
 from jaxnc.core.results import warn_caller
@@ -78,6 +78,6 @@ def replicate(
         return in_a_trace(key, fn, num, batch_size)
     # The replicates have a mesh of their own.
     with surface_host_errors(), jax.set_mesh(None):
-        table = Runner(key, fn, num, batch_size).run(retry)
+        table = Runner(key, by_key(fn), num, batch_size).run(retry)
     _warn_of_flagged(table, num)
     return jax.tree.map(jnp.asarray, table.outputs)

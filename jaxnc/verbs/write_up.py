@@ -53,6 +53,17 @@ def factor(log_value: float, stderr: float) -> str:
     return _Factor(f"{text} ± {percent:.{2 if percent < 0.095 else 1 if percent < 9.5 else 0}f}%")
 
 
+def probability(value: float, stderr: float | None = None) -> str:
+    """To three decimals, and never as 0 or 1 unless it is just that."""
+    if math.isnan(value):
+        return "undefined"
+    if value < 0.0005:
+        return "< 0.001" if value or stderr else "0"
+    if value > 0.9995:
+        return "> 0.999"
+    return f"{value:.3f}" + (f" ± {stderr:.3f}" if stderr and stderr >= 0.0005 else "")
+
+
 def _doubts(status: Status) -> str:
     flags = (x for x in status.flags if not Status.of({x: True}).ok or x is Flag.CONDITIONAL)
     return ", ".join(str(x.name).replace("_", " ").lower() for x in flags)

@@ -199,7 +199,7 @@ def test_without_draws_nan_far_out_in_the_prior_is_only_advice():
 
     far = run(15.0)
     assert_matches(far, stats.norm.logpdf(0, scale=401**0.5), 0.01)
-    assert Flag.RARE_NAN in far.status
+    assert not far.status.flags and far.diagnostics["num_nan"] > 0
     with pytest.warns(jaxnc.ReliabilityWarning, match="NAN_DENSITY"):
         run(0.5)
 

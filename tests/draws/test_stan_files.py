@@ -29,3 +29,14 @@ def test_other_files_and_broken_ones_are_refused(tmp_path):
     path.write_text("lp__,b\n1,2\n3")
     with pytest.raises(ValueError, match="cut short"):
         read_draws(MODEL, [path], 1)
+
+
+@pytest.mark.parametrize("first", ["lp_approx__", "log_p__"])
+@pytest.mark.parametrize(("separator", "point"), [(",", "."), (";", ","), ("\t", ".")])
+def test_approximations_and_files_that_a_spreadsheet_saved(first, separator, point, tmp_path):
+    draws = np.random.default_rng(0).normal(size=(60, 2, 2))
+    names = (f'"{x}"' for x in (first, "m.1.1", "m.2.1", "m.1.2", "m.2.2"))
+    rows = (separator.join(map(str, [0, *x.T.ravel()])).replace(".", point) for x in draws)
+    lines = ['"# model = x"' + 4 * separator, separator.join(names), *rows, 4 * separator.strip()]
+    (tmp_path / "FIT.CSV").write_text("\n".join(lines), "utf-8-sig")
+    assert np.array_equal(read_draws(MODEL, tmp_path, 1).draws["m"], draws)

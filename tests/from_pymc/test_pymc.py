@@ -292,3 +292,32 @@ def test_a_model_space_and_its_averaged_draws():
         assert_matches(space.inclusion(term), special.logit(probability), 0.012)
     share = space.average(key(1), make).summary()["trend"]["included"]
     assert share == pytest.approx(exact[0], abs=0.01)
+
+
+def test_scales_of_an_lkj_factor_whose_prior_is_not_positive():
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("root", n=2, eta=2.0, sd_dist=pm.Normal.dist(0, 1, shape=2))
+    assert_matches(jaxnc.evidence(key(0), jaxnc.Target.from_pymc(model)), 0.0, 0.012)
+
+
+def test_leaving_groups_out_and_drawing_deterministics():
+    group, y = np.repeat(np.arange(3), 2), np.array([0.1, 0.5, 2.0, 2.4, -3.0, -2.0])
+    with pm.Model() as model:
+        effects = pm.Normal("effects", pm.Normal("mean"), 2, shape=3)
+        pm.Deterministic("gap", effects[1] - effects[0])
+        pm.Normal("y", effects[group], observed=y)
+    target = jaxnc.Target.from_pymc(model)
+    covariance = 1 + 4 * (group[:, None] == group) + np.eye(6)
+    of = lambda kept: stats.multivariate_normal.logpdf(y[kept], cov=covariance[kept][:, kept])
+    result = jaxnc.cross_validate(key(0), target, {"y": group})
+    exact = [of(group >= 0) - of(group != x) for x in range(3)]
+    assert result.ok and np.all(abs(result.pointwise - exact) < 4.5 * result.pointwise_stderr)
+    draws = jaxnc.sample(key(0), target, num_draws=100).draws
+    assert np.allclose(draws["gap"], draws["effects"][:, 1] - draws["effects"][:, 0])
+
+
+def test_one_share_of_a_simplex_is_refused():
+    with pm.Model() as model:
+        pm.Multinomial("n", 900, pm.Dirichlet("w", np.ones(3)), observed=[300, 300, 300])
+    with pytest.raises(ValueError, match="ties its entries together"):
+        jaxnc.hypotheses(key(0), jaxnc.Target.from_pymc(model), {"a": {"w[0]": 0.33}, "b": None})

@@ -73,6 +73,40 @@ def test_dynesty():
         jaxnc.evidence(key(0), VECTOR, sampler, weights=sampler.results.importance_weights())
 
 
+def test_dynesty_without_its_last_live_points():
+    import dynesty
+
+    sampler = dynesty.NestedSampler(log_likelihood, from_cube, 2, rstate=np.random.default_rng(0))
+    sampler.run_nested(print_progress=False, dlogz=1.0, add_live=False)
+    check(sampler, [], "")
+    with pytest.raises(ValueError, match="lack their last live points"):
+        jaxnc.evidence(key(0), None, sampler.results)
+
+
+def test_bilby_with_emcee_and_a_conditional_prior(tmp_path):
+    import bilby
+
+    class Likelihood(bilby.Likelihood):
+        def log_likelihood(self, parameters=None):
+            return stats.norm.logpdf([parameters["top"], parameters["below"]], [2, 1.5], 0.5).sum()
+
+    def up_to_the_top(reference_params, top):
+        return {"minimum": 0.0, "maximum": top}
+
+    bilby.core.utils.random.seed(0)
+    np.random.seed(0)
+    below = bilby.prior.ConditionalUniform(up_to_the_top, minimum=0.0, maximum=4.0)
+    priors = bilby.prior.ConditionalPriorDict({"top": bilby.prior.Uniform(0, 4), "below": below})
+    run = bilby.run_sampler(
+        Likelihood(), priors, sampler="emcee", nwalkers=16, nsteps=900, nburn=200,
+        outdir=str(tmp_path), label="run", verbose=False,
+    )  # fmt: skip
+    top = np.arange(0.0005, 4, 0.001)
+    within = (stats.norm.cdf(top, 1.5, 0.5) - stats.norm.cdf(0, 1.5, 0.5)) / top
+    exact = np.log(np.mean(stats.norm.pdf(top, 2, 0.5) * within))
+    assert_matches(jaxnc.evidence(key(0), None, run), exact, 0.08)
+
+
 def test_nautilus_with_a_fixed_parameter():
     import nautilus
 
@@ -116,8 +150,7 @@ def test_bilby_from_its_file_with_a_likelihood_ratio(tmp_path):
     check(bilby.read_in_result(tmp_path / "run_result.json"), [VECTOR, NAMED], "bilby itself")
 
 
-@pytest.fixture(scope="module")
-def cobaya_root(tmp_path_factory):
+def run_cobaya(folder, temperature):
     import cobaya
 
     def likelihood(slope, amplitude):
@@ -127,13 +160,28 @@ def cobaya_root(tmp_path_factory):
         name: {"prior": {"min": low, "max": high}, "ref": high - 0.1, "proposal": 0.2}
         for name, low, high in zip(NAMES, LOW.tolist(), HIGH.tolist(), strict=True)
     }
-    root = str(tmp_path_factory.mktemp("cobaya") / "run")
+    root = str(folder / "run")
+    options = {"max_samples": 4000, "Rminus1_stop": 0, "seed": 0, "temperature": temperature}
     cobaya.run({
         "likelihood": {"own": likelihood}, "output": root,
         "params": parameters | {"both": {"derived": "lambda slope, amplitude: slope * amplitude"}},
-        "sampler": {"mcmc": {"max_samples": 4000, "Rminus1_stop": 0, "seed": 0}},
+        "sampler": {"mcmc": options},
     })  # fmt: skip
     return root
+
+
+@pytest.fixture(scope="module")
+def cobaya_root(tmp_path_factory):
+    return run_cobaya(tmp_path_factory.mktemp("cobaya"), 1)
+
+
+def test_a_tempered_chain_of_cobaya_before_and_after_cooling(tmp_path):
+    import getdist
+
+    samples = getdist.loadMCSamples(run_cobaya(tmp_path, 3))
+    check(samples, [VECTOR], "")
+    samples.cool()
+    check(samples, [], "")
 
 
 def test_cobaya_through_getdist(cobaya_root):

@@ -16,6 +16,7 @@ from support import assert_matches, compilations, key
 
 import jaxnc
 from jaxnc import Flag, ReliabilityWarning, Target
+from jaxnc.intake.normalising import normalised
 
 cmdstanpy = pytest.importorskip("cmdstanpy")
 pytestmark = pytest.mark.stan
@@ -37,15 +38,15 @@ def kinds(**present):
 
 
 EXACT = {
-    # Beta(2, 3) with 4 of 10; and a standard normal that is cut at zero, and not rescaled.
-    "bounded": stats.betabinom.logpmf(4, 10, 2, 3) + math.log(0.5),
+    # Beta(2, 3) with 4 of 10; and a standard normal that is cut at zero, and rescaled.
+    "bounded": stats.betabinom.logpmf(4, 10, 2, 3),
     "simplex": stats.dirichlet_multinomial.logpmf(COUNTS, [1, 2, 3], 11),
-    "ordered": -math.log(6),
+    "ordered": 0.0,
     # An LKJ prior and a Wishart prior are each normalised.
     "cholesky": 0.0,
     "matrix": 0.0,
     "sphere": math.log(4 * math.pi * math.sinh(2) / 2),
-    "rejected": stats.norm.logcdf(0.5),
+    "rejected": 0.0,
     "solved": stats.norm.logpdf(1.0, 0, math.hypot(math.exp(-1), 0.5)),
 }
 
@@ -55,9 +56,11 @@ def test_exact_values_without_draws(kind):
     target = Target.from_stan(PROGRAMS / "kinds.stan", kinds(**{kind: True}))
     result = jaxnc.evidence(key(0), target)
     assert_matches(result, EXACT[kind], 0.012)
-    assert Flag.CONDITIONAL in result.status
+    # Its term by hand may be prior or likelihood, so the sphere keeps its surface measure.
+    assert (Flag.CONDITIONAL in result.status) == (kind == "sphere")
+    assert ("`target += 2 * u[1][3];` may be prior" in str(result)) == (kind == "sphere")
     assert ("zero density: x is too large" in str(result)) == (kind == "rejected")
-    assert ("'s' is not normalised" in str(result)) == (kind == "bounded")
+    assert ("was subtracted" in str(result)) == (kind in ("bounded", "ordered", "rejected"))
 
 
 @pytest.fixture(scope="module")
@@ -129,19 +132,19 @@ def test_eight_schools_is_the_same_as_in_numpyro():
 
     theirs = jaxnc.evidence(key(0), Target.from_stan(PROGRAMS / "schools.stan", SCHOOLS))
     ours = jaxnc.evidence(key(1), Target.from_numpyro(model))
-    assert theirs.ok and ours.ok and "not normalised" not in str(theirs)
+    assert theirs.ok and ours.ok and "subtracted" not in str(theirs)
     assert abs(theirs.log_z - ours.log_z) < 4 * jnp.hypot(theirs.stderr, ours.stderr) < 0.06
 
 
 def test_priors_that_two_programs_do_not_share_spoil_their_comparison():
     results = {
         name: jaxnc.evidence(key(0), Target.from_stan(PROGRAMS / "kinds.stan", kinds(**{name: 1})))
-        for name in ("bounded", "simplex", "matrix")
+        for name in ("sphere", "simplex", "matrix")
     }
-    with pytest.warns(ReliabilityWarning, match="'s' is not normalised"):
+    with pytest.warns(ReliabilityWarning, match="'u' may lack a constant"):
         comparison = jaxnc.compare(results)
     sound = comparison.log_bayes_factor("simplex", "matrix")
-    assert sound.ok and Flag.CONDITIONAL in sound.status
+    assert not sound.status.flags
     with pytest.warns(ReliabilityWarning, match="does not fall away along 'loose'"):
         jaxnc.evidence(key(0), Target.from_stan(PROGRAMS / "kinds.stan", kinds(flat=1, matrix=1)))
 
@@ -156,7 +159,7 @@ def test_errors_name_their_remedy(tmp_path, monkeypatch):
         Target.from_stan(PROGRAMS / "schools.stan")
     with pytest.raises(FileNotFoundError, match="Save the program"):
         Target.from_stan("parameters { real x; }")
-    with pytest.raises(ValueError, match="sizes and indices"):
+    with pytest.raises(ValueError, match=r"(?s)sizes and indices.*counts\[3 \+ has_broken\]"):
         jaxnc.evidence(key(0), Target.from_stan(PROGRAMS / "kinds.stan", kinds(broken=1, matrix=1)))
     program.write_text("parameters { real x; } model { x ~ normal(0, 1); }")
     monkeypatch.setenv("MAKE", str(tmp_path / "absent"))
@@ -165,6 +168,21 @@ def test_errors_name_their_remedy(tmp_path, monkeypatch):
     monkeypatch.setenv("CMDSTAN", str(tmp_path))
     with pytest.raises(RuntimeError, match="No CmdStan"):
         Target.from_stan(program)
+
+
+def test_random_data_need_their_seed_and_a_vague_prior_no_integral(tmp_path):
+    (program := tmp_path / "random.stan").write_text("""
+    transformed data { real y = normal_rng(0, 1); }
+    parameters { real<lower=0> precision; }
+    transformed parameters { real<lower=0> width = 1 / sqrt(precision); }
+    model { precision ~ gamma(0.001, 0.001); y ~ normal(0, width); }
+    """)
+    with pytest.raises(ValueError, match="the seed= that the fit had"):
+        Target.from_stan(program)
+    first, again, other = (Target.from_stan(program, seed=x) for x in (1, 1, 2))
+    point = {"precision": 2.0}
+    assert first.log_density(point) == again.log_density(point) != other.log_density(point)
+    assert not normalised(first.model).traits.notes
 
 
 def test_the_manuals_page():

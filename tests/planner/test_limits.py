@@ -84,8 +84,8 @@ def test_the_default_samples_both_of_two_unequal_modes():
     normal = jax.scipy.stats.norm.logpdf
     density = lambda x: jnp.logaddexp(normal(x["a"], -4.0), np.log(3) + normal(x["a"], 6.0, 0.1))
     target = jaxnc.Target(density, init={"a": jnp.array(-4.0)})
-    samples = jaxnc.sample(key(0), target, num_draws=4000, method=jaxnc.Auto())
-    assert samples.ok and samples.diagnostics["num_distinct"] > 3000
+    samples = jaxnc.sample(key(0), target, num_draws=4000)
+    assert samples.ok and len(np.unique(samples.draws["a"])) > 3000
     for half in np.split(samples.draws["a"], 2):
         assert abs(np.mean(half > 1) - 0.75) < 4.5 * (0.75 * 0.25 / 2000) ** 0.5
 

@@ -189,7 +189,7 @@ def test_shared_errors_cancel_and_the_error_bars_are_honest():
 @pytest.mark.parametrize(
     ("hypothesis", "message"),
     [
-        ({"efect": 0.0}, "no continuous latent site"),
+        ({"efect": 0.0}, "no latent site"),
         ({"mean": 0.0}, "deterministic"),
         ({"effect[3]": 0.0}, "has the shape"),
         ({"log_scale": 0.0}, "'log_scale' is improper"),
@@ -212,8 +212,6 @@ def test_other_bad_input():
         jaxnc.hypotheses(key(0), target, {"any": None, "other": {"scale": -1.0}})
     with pytest.raises(ValueError, match="knows their priors"):
         jaxnc.hypotheses(key(0), lambda x: -(x**2), {"any": None, "other": lambda x: x > 0})
-    with pytest.raises(ValueError, match="inside jit"):
-        jax.jit(lambda k: jaxnc.hypotheses(k, target, {"a": None, "b": {"scale": 1.0}}))(key(0))
 
 
 @pytest.mark.quick

@@ -259,3 +259,45 @@ def test_the_search_has_honest_errors_on_a_space_with_known_sums(ruled):
 def test_bad_input(terms, options, message):
     with pytest.raises(ValueError, match=message):
         jaxnc.model_space(key(0), make, terms, **options)
+
+
+def test_a_second_mode_in_the_models_without_a_term():
+    """Without the group, a robust intercept may follow either half of the data."""
+    y = np.repeat([0.0, 6.0], [14, 16]) + 0.3 * np.random.default_rng(0).normal(size=30)
+    group = np.arange(30) >= 14
+
+    def model(has):
+        level, gap, *idle = (numpyro.sample(x, dist.Normal(0, 10)) for x in "abuvw")
+        numpyro.sample("y", dist.StudentT(3.0, level + has["group"] * gap * group, 0.5), obs=y)
+        numpyro.sample(
+            "z",
+            dist.Normal(jnp.stack([has[x] * u for x, u in zip("uvw", idle, strict=True)])),
+            obs=2.0,
+        )
+
+    found = jaxnc.model_space(key(0), lambda x: Target.from_numpyro(model, x), ["group", *"uvw"])
+    grid = np.arange(-3, 9, 0.02)
+    halves = [stats.t.logpdf(x, 3, grid[:, None], 0.5).sum(axis=1) for x in (y[:14], y[14:])]
+    prior = lambda x: stats.norm.logpdf(x, 0, 10) + np.log(0.02)
+    both = (halves[0] + prior(grid))[:, None] + halves[1] + prior(grid - grid[:, None])
+    exact = special.logsumexp(both) - special.logsumexp(sum(halves) + prior(grid))
+    assert_matches(found.inclusion("group"), exact, 0.02)
+
+
+def test_an_average_excludes_rival_terms_and_the_scales_above_them():
+    def model(has):
+        spread = numpyro.sample("spread", dist.HalfNormal())
+        first, second = (
+            numpyro.sample("first", dist.Normal(0, spread)),
+            numpyro.sample("second", dist.Normal()),
+        )
+        numpyro.sample("y", dist.Normal(has["a"] * first + has["b"] * second), obs=1.0)
+
+    make_target = lambda x: Target.from_numpyro(model, x)
+    found = jaxnc.model_space(
+        key(0), make_target, ["a", "b"], allowed=lambda x: not (x["a"] and x["b"])
+    )
+    average = found.average(key(1), make_target, num_draws=200)
+    included = np.asarray(found.included)[average.models]
+    for site, term in {"first": 0, "spread": 0, "second": 1}.items():
+        assert np.array_equal(~np.isnan(average.draws[site]), included[:, term])

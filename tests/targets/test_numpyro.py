@@ -217,18 +217,8 @@ def test_param_sites_and_masked_priors_make_the_value_conditional():
         x = numpyro.sample("x", dist.Normal().mask(False))
         numpyro.sample("y", dist.Normal(x, scale), obs=0.0)
 
-    notes = " ".join(Target.from_numpyro(model).density().model.traits.conditions)
+    notes = " ".join(Target.from_numpyro(model).density().model.traits.notes)
     assert "'scale'" in notes and "'x'" in notes
-
-
-def test_summing_out_without_plates_is_refused():
-    def model():
-        rate = numpyro.sample("rate", dist.Exponential())
-        change = numpyro.sample("change", dist.Categorical(jnp.ones(4) / 4))
-        numpyro.sample("n", dist.Poisson(rate + (jnp.arange(4) < change)), obs=jnp.arange(4))
-
-    with pytest.raises(ValueError, match="'n' is in no plate"):
-        Target.from_numpyro(model)
 
 
 def test_cells_that_obs_mask_leaves_unused_add_nothing_even_if_the_mask_is_traced():

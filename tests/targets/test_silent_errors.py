@@ -258,3 +258,71 @@ def test_results_leave_the_samplers_devices_and_replicate_ignores_a_mesh():
     assert not jaxnc.evidence(key(0), standard_normal, draws, method=WarpIII()).log_z.committed
     with jax.set_mesh(mesh):
         assert jaxnc.replicate(key(0), jax.random.normal, 3).shape == (3,)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        dist.ImproperUniform(dist.constraints.real, (), (3,)),
+        dist.ImproperUniform(dist.constraints.positive, (), (2,)),
+        dist.Normal().expand([2]).mask(np.array([True, False])),
+    ],
+    ids=["shape", "support", "cells"],
+)
+def test_flat_priors_of_one_name_cancel_only_if_they_are_the_same(other):
+    model = lambda prior: sample("y", dist.Normal(sample("b", prior)), obs=np.ones(prior.shape()))
+    priors = (
+        dist.ImproperUniform(dist.constraints.real, (), (2,)),
+        dist.Normal().expand([2]).mask(False),
+        other,
+    )
+    first, same, second = (jaxnc.from_dict(evidence(model, x).to_dict()) for x in priors)
+    assert not jaxnc.compare({"a": first, "b": same}).status.flags
+    with pytest.warns(jaxnc.ReliabilityWarning, match="same shape, support and density"):
+        jaxnc.compare({"a": first, "b": second})
+
+
+def test_results_that_were_stored_with_notes_alone_keep_their_conditions():
+    flat = dist.ImproperUniform(dist.constraints.real, (), ())
+    new, proper = (evidence(with_mean, x) for x in (flat, dist.Normal()))
+    stored = jaxnc.from_dict({x: y for x, y in new.to_dict().items() if x != "conditions"})
+    pickled = object.__new__(jaxnc.Evidence)
+    pickled.__setstate__({x: y for x, y in vars(new).items() if x != "conditions"})
+    for old in stored, pickled:
+        assert jaxnc.compare({"a": old, "b": new}).status.flags == (Flag.CONDITIONAL,)
+        with pytest.warns(jaxnc.ReliabilityWarning, match="'mean' is improper"):
+            jaxnc.compare({"a": old, "b": proper})
+
+
+def test_a_likelihood_in_a_factor_and_a_substituted_param_get_no_false_note():
+    def model():
+        numpyro.factor(
+            "fit", dist.Normal(sample("x", dist.Normal(numpyro.param("m", 0.0)))).log_prob(Y).sum()
+        )
+
+    result = evidence(numpyro.handlers.substitute(model, {"m": 2.0}))
+    assert result.notes == ("The param site 'm' is held fixed, and not integrated over.",)
+
+
+def test_data_that_float32_cannot_hold_give_the_model_as_written_or_a_doubt():
+    times = 2459000 + np.random.default_rng(0).uniform(0, 1, 20)
+
+    def model():
+        elapsed = jnp.asarray(times) - 2459000.0
+        sample("y", dist.Normal(sample("shift", dist.Normal()) + elapsed, 0.05), obs=times % 1)
+
+    exact = stats.multivariate_normal.logpdf(np.zeros(20), cov=1 + 0.05**2 * np.eye(20))
+    with jax.enable_x64(False):
+        assert_matches(evidence(model), exact, 0.01)
+        method = jaxnc.PriorMonteCarlo(4000)
+        traced = jax.jit(lambda k: jaxnc.evidence(k, Target.from_numpyro(model), method=method))
+        assert Flag.ROUNDING in traced(key(0)).status
+
+
+def test_a_parameter_may_be_named_like_a_counter():
+    rows = np.random.default_rng(0).normal(size=(4000, 2))
+    frame = pandas.DataFrame(
+        {"index": rows[:, 0] / 50, "step": rows[:, 1], "draw": np.arange(4000)}
+    )
+    result = jaxnc.evidence(key(0), None, frame, log_densities=-(rows**2).sum(axis=1) / 2)
+    assert_matches(result, LOG_2PI - np.log(50), 0.02)

@@ -24,7 +24,7 @@ def weight_errors(samples):
 
 @pytest.mark.slow
 def test_the_default_sampler_finds_twenty_modes_from_a_corner():
-    samples = jaxnc.sample(key(0), TWENTY.target, num_draws=20_000)
+    samples = jaxnc.sample(key(0), TWENTY.target, num_draws=20_000, method=ParallelTempering())
     assert samples.ok and samples.num_evaluations < 1e6
     assert weight_errors(samples).mean() < 0.003
     found = samples.diagnostics

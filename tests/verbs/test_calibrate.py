@@ -1,5 +1,6 @@
 """`calibrate` passes right models at its stated rate, and finds planted faults."""
 
+import functools
 import json
 import math
 
@@ -10,10 +11,11 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
-from scipy import special
+from scipy import special, stats
 from support import key
 
 import jaxnc
+from jaxnc import Target
 from jaxnc.numerics.reliability import reliability
 from jaxnc.targets.simulation import Generative
 
@@ -155,3 +157,70 @@ def test_models_that_cannot_be_simulated_are_refused():
             against_null(model)
     with pytest.raises(TypeError, match="from_numpyro"):
         jaxnc.calibrate(key(0), {"a": jaxnc.Target(jnp.sum), "b": None}, num_simulations=100)
+
+
+def lagged(y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("keep", dist.Uniform()) * y[:-1]), obs=y[1:])
+
+
+def learning(y):
+    rate = numpyro.sample("rate", dist.Uniform())
+
+    def step(belief, seen):
+        numpyro.sample("y", dist.Normal(belief), obs=seen)
+        return belief + rate * (seen - belief), None
+
+    scan(step, 0.0, jnp.asarray(y))
+
+
+def censored(y):
+    family = dist.Exponential(numpyro.sample("rate", dist.Exponential()))
+    numpyro.sample("y", dist.RightCensoredDistribution(family, np.arange(len(y)) % 2 == 0), obs=y)
+
+
+SERIES = np.random.default_rng(0).normal(size=20)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        functools.partial(lagged, np.zeros(9)),
+        functools.partial(learning, np.zeros(9)),
+        functools.partial(censored, np.ones(9)),
+        lambda: lagged(SERIES),
+        lambda: learning(SERIES),
+    ],
+)
+def test_a_model_whose_simulation_is_not_its_own_is_refused(model):
+    targets = dict.fromkeys("ab", Target.from_numpyro(model))
+    with pytest.raises(ValueError, match="'y'.*Pass simulate="):
+        jaxnc.calibrate(key(0), targets, num_simulations=20)
+
+
+def test_a_table_may_hold_both_predictors_and_observations():
+    def model(table):
+        numpyro.sample(
+            "y", dist.Normal(numpyro.sample("b", dist.Normal()) * table[:, 0]), obs=table[:, 1]
+        )
+
+    assert Generative.of("a", Target.from_numpyro(model, SERIES.reshape(10, 2))).shapes == {
+        "y": (10,)
+    }
+
+
+def test_an_autoregression_with_its_own_simulator():
+    def series(has_memory, k):
+        keep = has_memory * jax.random.uniform(jax.random.fold_in(k, 1))
+        step = lambda last, noise: (keep * last + noise,) * 2
+        return jax.lax.scan(step, 0.0, jax.random.normal(k, (30,)))[1]
+
+    noise = lambda y: numpyro.sample("y", dist.Normal(), obs=y[1:])
+    targets = {"noise": functools.partial(Target.from_numpyro, noise)}
+    targets["memory"] = functools.partial(Target.from_numpyro, lagged)
+    simulate = {name: functools.partial(series, name == "memory") for name in targets}
+    result = jaxnc.calibrate(key(0), targets, num_simulations=400, simulate=simulate)
+    assert result.ok and result.rates()["memory"][0] > 0.3 and "not known" in str(result)
+    assert np.allclose(
+        result.evidences["noise"].log_z, stats.norm.logpdf(result.data[:, 1:]).sum(1)
+    )
+    assert np.array_equal(jaxnc.from_dict(result.to_dict()).data, result.data)

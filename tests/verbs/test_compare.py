@@ -96,3 +96,28 @@ def test_a_method_of_your_own():
 )
 def test_a_small_error_is_never_written_as_zero(value, stderr, written):
     assert with_error(value, stderr) == written
+
+
+def of_values(log_z):
+    log_z = np.asarray(log_z, float)
+    fields = {"stderr": 0.01 + 0 * log_z, "num_evaluations": np.ones(log_z.shape, int)}
+    return jaxnc.Evidence(log_z, status=jaxnc.Status(np.zeros(log_z.shape, np.int32)), **fields)
+
+
+def test_probabilities_are_rounded_for_a_paper_and_never_to_one():
+    result = jaxnc.compare({"a": of_values(0), "b": of_values(-9.1)})
+    assert r"| \> 0.999 |" in result.to_markdown() and r"| \< 0.001 |" in result.to_markdown()
+    assert "> 0.999" in jaxnc.plots.comparison(result).get_yticklabels()[0].get_text()
+
+
+def test_a_batch_is_printed_against_one_model():
+    rows = str(jaxnc.compare({"a": of_values([0, 3]), "b": of_values([1, 0])})).splitlines()
+    assert rows[2].split()[4] == "0" and rows[3].split()[4] == "-1.000"
+
+
+def test_an_average_takes_draws_by_chain():
+    draws = {"a": {"x": np.ones((4, 100)), "v": np.ones((4, 100, 3))}, "b": {"x": np.ones(50)}}
+    average = jaxnc.compare({"a": of_values(0), "b": of_values(0)}).average(
+        key(0), draws, num_draws=10
+    )
+    assert average.draws["x"].shape == (10,) and average.draws["v"].shape == (10, 3)

@@ -10,7 +10,7 @@ import pytest
 from support import compilations, key
 
 import jaxnc
-from jaxnc.auto.batch.compiled import Batches
+from jaxnc.auto.batch.compiled import Batches, by_key
 from jaxnc.studies import summarise
 
 pytestmark = pytest.mark.quick
@@ -42,10 +42,10 @@ def test_new_bound_data_compile_nothing():
 def test_hungry_functions_get_small_batches():
     sort = lambda size: lambda k: jnp.sort(jax.random.uniform(k, (size,)))[0]
     assert (
-        Batches(key(0), sort(10**6), 1000, None).size
+        Batches(key(0), by_key(sort(10**6)), 1000, None).size
         <= 2
         < 100
-        < Batches(key(0), sort(10), 1000, None).size
+        < Batches(key(0), by_key(sort(10)), 1000, None).size
     )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +29,23 @@ _ACCELERATOR_BYTES = 2**33
 _ACCELERATOR_BATCH = 2**14
 
 
-def _as_program(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> Program:
-    return Program.trace(lambda key: jax.tree.map(jnp.asarray, fn(key)), key)
+# From a member's own key and its index to its results.
+Member: TypeAlias = Callable[[PRNGKeyArray, Array], PyTree]
+
+
+def by_key(fn: Callable[[PRNGKeyArray], PyTree]) -> Member:
+    """Members that differ in their keys alone."""
+    # The batch is compiled anyway, and the function's own `jit` would hide its calls.
+    plain = getattr(fn, "__wrapped__", fn) if isinstance(fn, jax.stages.Wrapped) else fn
+    return lambda key, _: plain(key)
+
+
+def _as_program(key: PRNGKeyArray, fn: Member) -> Program:
+    return Program.trace(lambda *x: jax.tree.map(jnp.asarray, fn(*x)), key, np.uint32(0))
 
 
 def _arrays_of(fn: Program, key: PRNGKeyArray, index: Array) -> PyTree:
-    return fn(jax.random.fold_in(key, index))
+    return fn(jax.random.fold_in(key, index), index)
 
 
 @functools.lru_cache(maxsize=32)
@@ -98,7 +109,7 @@ class Batches:
     def __init__(
         self,
         key: PRNGKeyArray,
-        fn: Callable[[PRNGKeyArray], PyTree],
+        fn: Member,
         num: int,
         batch_size: int | None,
     ) -> None:
@@ -175,5 +186,5 @@ def in_a_trace(
     key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree], num: int, batch_size: int | None
 ) -> PyTree:
     """The same members as one loop, for use within the user's own `jit` or `vmap`."""
-    one = functools.partial(_arrays_of, _as_program(key, fn), key)
+    one = functools.partial(_arrays_of, _as_program(key, by_key(fn)), key)
     return jax.lax.map(one, jnp.arange(num, dtype=jnp.uint32), batch_size=min(num, batch_size or 8))

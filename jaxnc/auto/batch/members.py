@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxnc.auto.batch.calls import Call, taken_over
+from jaxnc.auto.batch.compiled import Member
 from jaxnc.auto.plan import Placeholder
 from jaxnc.core.methods import Method
 from jaxnc.core.results import Estimate
@@ -37,26 +38,27 @@ def conformed(result: Estimate, like: Estimate) -> Estimate:
 
 
 class Members:
-    """Member i is `fn(jax.random.fold_in(key, i))`.
+    """Member i is `fn(jax.random.fold_in(key, i), i)`.
 
     Attributes:
         blanks: A result for each call, with the form that every answer to it is given.
     """
 
-    def __init__(self, key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> None:
+    def __init__(self, key: PRNGKeyArray, fn: Member) -> None:
         self._key = key
-        # The batch is compiled anyway, and the function's own `jit` would hide its calls.
-        self._fn = getattr(fn, "__wrapped__", fn) if isinstance(fn, jax.stages.Wrapped) else fn
+        self._fn = fn
         self._calls: list[Call] = []
         self._skeletons: list[Skeleton] = []
-        shapes = jax.eval_shape(lambda key: self._record(key, self._note).results, key)
+        shapes = jax.eval_shape(lambda *x: self._record(*x, self._note).results, key, np.uint32(0))
         self.blanks: list[Estimate] = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
     def _note(self, number: int, call: Call) -> Estimate:
         self._calls.append(call._replace(sources=(), others=()))
         return call.by(Placeholder())
 
-    def _record(self, key: PRNGKeyArray, answer: Callable[[int, Call], Estimate]) -> Record:
+    def _record(
+        self, key: PRNGKeyArray, index: Array, answer: Callable[[int, Call], Estimate]
+    ) -> Record:
         results: list[Estimate] = []
 
         def handler(call: Call) -> Estimate:
@@ -64,14 +66,14 @@ class Members:
             return results[-1]
 
         with taken_over(handler):
-            return Record(jax.tree.map(jnp.asarray, self._fn(key)), results)
+            return Record(jax.tree.map(jnp.asarray, self._fn(key, index)), results)
 
     @property
     def calls(self) -> Sequence[Call]:
         """The calls without their data."""
         return self._calls
 
-    def by(self, methods: Sequence[Method]) -> Callable[[PRNGKeyArray], Record]:
+    def by(self, methods: Sequence[Method]) -> Member:
         """The function, with one of these methods for each call."""
         answer = lambda number, call: conformed(call.by(methods[number]), self.blanks[number])
         return functools.partial(self._record, answer=answer)
@@ -87,7 +89,7 @@ class Members:
                 data.append(arrays)
                 return results[number]
 
-            return self._record(jax.random.fold_in(key, index), answer).outputs, data
+            return self._record(jax.random.fold_in(key, index), index, answer).outputs, data
 
         return Program.trace(run, self._key, np.uint32(0), self.blanks)
 

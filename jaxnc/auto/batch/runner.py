@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxnc.auto.batch.calls import Call
-from jaxnc.auto.batch.compiled import Batches
+from jaxnc.auto.batch.compiled import Batches, Member
 from jaxnc.auto.batch.members import Members, Record, conformed
 from jaxnc.auto.plan import Plan
 from jaxnc.auto.planner.call import generator_from
@@ -72,7 +72,7 @@ def _have_same_data(first: Call, second: Call) -> bool:
 
 
 class Runner:
-    """Runs `fn(jax.random.fold_in(key, i))` for i below `num`.
+    """Runs `fn(jax.random.fold_in(key, i), i)` for i below `num`.
 
     Attributes:
         methods: For each call of the default that `fn` makes, the one that batches use now.
@@ -81,13 +81,13 @@ class Runner:
     def __init__(
         self,
         key: PRNGKeyArray,
-        fn: Callable[[PRNGKeyArray], PyTree],
+        fn: Member,
         num: int,
         batch_size: int | None,
         num_pilots: int = NUM_PILOTS,
     ) -> None:
         self._key = key
-        self._num = num
+        self._indices = np.arange(num)
         self._batch_size = batch_size
         self._members = Members(key, fn)
         self._pilots: list[list[Call]] = []
@@ -110,7 +110,7 @@ class Runner:
         """The function with the present methods, compiled for so many members."""
         return Batches(self._key, self._members.by(self.methods), count, self._batch_size)
 
-    def _run(self, indices: range | np.ndarray) -> Record:
+    def _run(self, indices: np.ndarray) -> Record:
         batches = self.batches(len(indices))
         table = None
         with progress_bar(len(indices), "replicates") as advance:
@@ -158,6 +158,9 @@ class Runner:
         _write(table, row, Record(outputs, results))
         return has_helped
 
+    def _calls_of(self, table: Record, row: int) -> list[Call]:
+        return self._members.replay(self._indices[row], _row(table.results, row))[1]
+
     def _unusual(self, result: Estimate) -> list[int]:
         """Trusted rows to check: the extremes of the value and of the error, and a typical one."""
         rows = np.flatnonzero(result.ok)
@@ -174,7 +177,7 @@ class Runner:
         found = []
         for number, result in enumerate(table.results):
             for row in self._unusual(result) if self.methods[number]._has_recipes else ():
-                call = self._members.replay(row, _row(table.results, row))[1][number]
+                call = self._calls_of(table, row)[number]
                 other = self._by_planner(number, call)
                 if other is None or not other.ok:
                     continue
@@ -185,7 +188,7 @@ class Runner:
 
     def _move_up(self, table: Record, rows: Sequence[int], anneals: bool) -> None:
         """Plan again with these members among the pilots, or else do without recipes."""
-        self._pilots += [self._members.replay(x, _row(table.results, x))[1] for x in rows]
+        self._pilots += [self._calls_of(table, x) for x in rows]
         for number, call in enumerate(self._pilots[0]):
             layouts = [source.layout for source in call.sources]
             self.methods[number] = (
@@ -204,13 +207,14 @@ class Runner:
                 return
             spaced = doubted[:: max(1, len(doubted) // NUM_PILOTS)][:NUM_PILOTS]
             self._move_up(table, [*wrong, *spaced], anneals=rung > 0)
-            is_unsuited = bool(wrong) or len(doubted) > _LADDER.most_doubted * self._num
-            rows = np.arange(self._num) if is_unsuited else doubted
-            _write(table, rows, self._run(rows))
+            is_unsuited = bool(wrong) or len(doubted) > _LADDER.most_doubted * len(self._indices)
+            rows = np.arange(len(self._indices)) if is_unsuited else doubted
+            _write(table, rows, self._run(self._indices[rows]))
 
-    def run(self, retry: bool) -> Record:
-        """Every member, as NumPy arrays."""
-        table = self._run(range(self._num))
+    def run(self, retry: bool, indices: np.ndarray | None = None) -> Record:
+        """Every member, or else these, as NumPy arrays."""
+        self._indices = self._indices if indices is None else indices
+        table = self._run(self._indices)
         if not retry:
             return table
         self._climb(table)
@@ -218,7 +222,7 @@ class Runner:
         num_in_vain = 0
         with progress_bar(len(rows), "retries") as advance:
             for row in rows:
-                num_in_vain = 0 if self.mend(table, row, row) else num_in_vain + 1
+                num_in_vain = 0 if self.mend(table, row, self._indices[row]) else num_in_vain + 1
                 if num_in_vain == _LADDER.most_in_vain:
                     break
                 advance(1)

@@ -300,9 +300,9 @@ def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Re
 
 
 def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
-    """The lightest recipe, if it suits the pilots: one climb, and one ellipse for the whole target.
+    """The lightest recipe, if it suits the pilots: one ellipse for the whole target.
 
-    It cannot see a second mode, so whoever uses it must check some of its results by the planner.
+    Like any other, it flags a target that fails its test of log-concavity or shows a second mode.
     """
     model = pilots[0].model
     several = any(x.num_modes > 1 or x.attempt.loop.integrand.folding for x in pilots)
@@ -317,10 +317,9 @@ def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | N
         Whole(np.arange(model.dim), True), home[None], Frames.like(np.diag(widths)), np.zeros(0),
         None, _MOST_STEPS, num_recentrings=_RECENTRINGS,
     )  # fmt: skip
-    trails = (recipe.climb(OnHost(x.model, rng))[1][:, 0] for x in pilots)
-    steps = max(int(np.argmax(x > x[-1] - 0.3)) for x in trails)
-    # Most data sets lie farther from the start than the pilots do.
-    recipe = dataclasses.replace(recipe, num_steps=2 * steps + 4)
+    recipe, shape = _with_climbers(recipe, pilots, rng)
+    if shape.several:
+        return None
     weight_variance = _rehearse(recipe, pilots, rng)
     if weight_variance > _WORST_WEIGHT_VARIANCE:
         return None

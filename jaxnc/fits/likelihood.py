@@ -1,0 +1,192 @@
+"""The marginal likelihood near one value of the parameters, from draws of the latents there.
+
+The draws are reweighted, as in Geyer and Thompson (1992), and its curvature is that of Louis
+(1982). Both are noisy if the latents say much more of the parameters than the data do. So the draws
+also shift and stretch with the parameters, as a regression on other draws says that they would.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxnc.core.model import Layout
+from jaxnc.core.types import Rows
+from jaxnc.numerics.arrays import finite, log_sum_exp
+from jaxnc.runtime.executables import Batched
+from jaxnc.runtime.programs import Program
+
+_ROWS_AT_ONCE = 256
+# The share of the draws that only teach the others how to move.
+_TEACHING_SHARE = 0.25
+_NUM_LESSONS = 4
+# A step is trusted while it leaves this share of the draws effective.
+_LEAST_EFFECTIVE = 0.4
+_MOST_STEPS = 20
+_MOST_HALVINGS = 24
+# The logarithm of a scale changes by no more than this in a step.
+_LONGEST_BOUNDED_STEP = 1.5
+# Differences of the gradient span this much of the parameters' widths given the latents.
+_DIFFERENCE = 1e-3
+_NUM_STRETCHES = 16
+TINY_CURVATURE = 1e-7
+
+
+class _Motion(NamedTuple):
+    """The log density of parameters and latents; and how the latents follow the parameters."""
+
+    log_density: Program
+    layout: Layout
+    origin: Array
+    params: Array
+    centre: Array
+    shifts: Array
+    stretches: Array
+
+
+def _values_and_scores(motion: _Motion, positions: Array) -> tuple[Array, Array]:
+    def moved(params: Array, position: Array) -> Array:
+        change = params - motion.origin
+        logs = motion.stretches @ change
+        position = (
+            motion.centre + motion.shifts @ change + jnp.exp(logs) * (position - motion.centre)
+        )
+        return motion.log_density.inline(params, motion.layout.unravel(position)) + logs.sum()
+
+    return jax.vmap(jax.value_and_grad(moved), (None, 0))(motion.params, positions)
+
+
+class Level(NamedTuple):
+    """The likelihood at some parameters.
+
+    Attributes:
+        gain: Its logarithm, less that at the origin.
+        slopes: Its gradient from each of some stretches of the draws.
+        effective: The share of the draws that still count.
+    """
+
+    params: Rows
+    gain: float
+    stderr: float
+    slope: Rows
+    slopes: Rows
+    effective: float
+
+
+class Likelihood:
+    """From weighted `positions` of the latents, given the parameters at the `origin`.
+
+    Attributes:
+        spent: The evaluations so far.
+    """
+
+    def __init__(
+        self, log_density: Program, layout: Layout, origin: Rows, positions: Rows, log_weights: Rows
+    ) -> None:
+        kept = np.isfinite(log_weights)
+        positions = np.asarray(positions, float)[kept]
+        log_weights = np.asarray(log_weights, float)[kept]
+        still = np.zeros((positions.shape[1], len(origin)))
+        self._motion = _Motion(
+            log_density, layout, origin, origin, positions.mean(axis=0), still, still
+        )
+        self.spent = 0
+        count = int(_TEACHING_SHARE * len(positions))
+        self._positions = positions[: count or None]
+        scores = self._evaluate(origin)[1]
+        self._widths = np.maximum(np.mean(scores**2, axis=0), (1 + abs(origin)) ** -2.0) ** -0.5
+        for _ in range(_NUM_LESSONS if count else 0):
+            scores = self._learn(scores, log_weights[:count])
+        self._positions = positions[count:]
+        own = log_weights[count:] - log_sum_exp(log_weights[count:])
+        self._offsets = own - self._evaluate(origin)[0]
+        self.first = self.at(origin)
+
+    def _learn(self, scores: Rows, log_weights: Rows) -> Rows:
+        """Regress on half of the draws. Returns the new scores, if they vary less in the rest."""
+        half = len(scores) // 2
+        shares, others = (np.exp(x - log_sum_exp(x)) for x in np.split(log_weights, [half]))
+        old = self._motion
+        weighted = shares[:, None] * (scores[:half] - shares @ scores[:half])
+        offsets = self._positions[:half] - old.centre
+        stretches = finite(offsets.T**2 @ weighted / (2 * shares @ offsets**2)[:, None])
+        moved = lambda chosen: old._replace(
+            shifts=old.shifts + chosen * (offsets.T @ weighted),
+            stretches=old.stretches + chosen * stretches,
+        )
+        self._motion = moved(True)
+        new = self._evaluate(old.origin)[1]
+        variance = lambda x: others @ (x[half:] - others @ x[half:]) ** 2
+        has_helped = variance(new) < variance(scores)
+        self._motion = moved(has_helped)
+        return np.where(has_helped, new, scores)
+
+    def _evaluate(self, params: Rows) -> tuple[Rows, Rows]:
+        motion = self._motion._replace(params=params)
+        size = min(_ROWS_AT_ONCE, len(self._positions))
+        rows = jax.ShapeDtypeStruct((size, self._positions.shape[1]), motion.layout.dtype)
+        self.spent += len(self._positions)
+        values, scores = Batched(_values_and_scores, motion, rows).map(self._positions)
+        return finite(values.astype(float), -np.inf), finite(scores.astype(float))
+
+    def at(self, params: Rows) -> Level:
+        """The likelihood there."""
+        values, scores = self._evaluate(params)
+        logs = finite(values + self._offsets, -np.inf)
+        gain = log_sum_exp(logs)
+        shares = np.exp(logs - gain)
+        count = min(_NUM_STRETCHES, len(shares))
+        sums = np.array([x.sum() for x in np.array_split(shares, count)])
+        slopes = np.array([x.sum(axis=0) for x in np.array_split(shares[:, None] * scores, count)])
+        effective = 1 / np.sum(shares**2) / len(shares)
+        stderr = np.sqrt(count) * sums.std()
+        return Level(params, gain, stderr, slopes.sum(axis=0), slopes / sums[:, None], effective)
+
+    def information(self, params: Rows) -> tuple[Rows, Rows]:
+        """Minus the Hessian; and the same from each stretch of the draws."""
+        columns = []
+        for step in np.diag(_DIFFERENCE * self._widths):
+            behind, ahead = (self.at(params + sign * step) for sign in (-1, 1))
+            differences = np.vstack([behind.slope - ahead.slope, behind.slopes - ahead.slopes])
+            columns.append(differences / (2 * step.sum()))
+        matrices = finite(np.stack(columns, axis=1))
+        matrices = (matrices + matrices.mT) / 2
+        return matrices[0], matrices[1:]
+
+    def is_trusted(self, level: Level) -> bool:
+        """Whether enough of the draws still count there."""
+        return level.effective >= _LEAST_EFFECTIVE * self.first.effective
+
+    def climbed(self, is_bounded: Rows) -> tuple[Level, bool]:
+        """The highest level within reach of the draws, and whether the climb ended by itself."""
+        level = self.first
+        for _ in range(_MOST_STEPS):
+            units, values, vectors = spectrum(self.information(level.params)[0])
+            along = vectors.T @ (units * level.slope)
+            step = units * (vectors @ (along / np.maximum(abs(values), TINY_CURVATURE)))
+            if step @ level.slope < 1e-6:
+                return level, True
+            step /= max(1, np.max(abs(step) * is_bounded) / _LONGEST_BOUNDED_STEP)
+            was_held_back = False
+            for _ in range(_MOST_HALVINGS):
+                trial = self.at(level.params + step)
+                if trial.gain > level.gain and self.is_trusted(trial):
+                    break
+                was_held_back |= trial.gain > level.gain
+                step /= 2
+            else:
+                return level, not was_held_back
+            level = trial
+            if was_held_back:
+                return level, False
+        return level, True
+
+
+def spectrum(information: Rows) -> tuple[Rows, Rows, Rows]:
+    """The units in which its diagonal is one, and its eigenvalues and vectors in those."""
+    diagonal = abs(information.diagonal())
+    units = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    values, vectors = np.linalg.eigh(information * np.outer(units, units))
+    return units, values, vectors
