@@ -2,9 +2,10 @@
 
 The draws are reweighted, as in Geyer and Thompson (1992), and its curvature is that of Louis
 (1982). Both are noisy if the latents say much more of the parameters than the data do. So the draws
-also shift and stretch with the parameters, as a regression on other draws says that they would.
+also shift and stretch with the parameters, as gradients at other draws say that they would.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,8 @@ from jaxnc.runtime.programs import Program
 _ROWS_AT_ONCE = 256
 # The share of the draws that only teach the others how to move.
 _TEACHING_SHARE = 0.25
-_NUM_LESSONS = 4
+_MOST_TEACHING = 1024
+_NUM_LESSONS = 3
 # A step is trusted while it leaves this share of the draws effective.
 _LEAST_EFFECTIVE = 0.4
 _MOST_STEPS = 20
@@ -46,16 +48,21 @@ class _Motion(NamedTuple):
     stretches: Array
 
 
-def _values_and_scores(motion: _Motion, positions: Array) -> tuple[Array, Array]:
-    def moved(params: Array, position: Array) -> Array:
-        change = params - motion.origin
-        logs = motion.stretches @ change
-        position = (
-            motion.centre + motion.shifts @ change + jnp.exp(logs) * (position - motion.centre)
-        )
-        return motion.log_density.inline(params, motion.layout.unravel(position)) + logs.sum()
+def _moved(motion: _Motion, params: Array, position: Array) -> Array:
+    change = params - motion.origin
+    logs = motion.stretches @ change
+    position = motion.centre + motion.shifts @ change + jnp.exp(logs) * (position - motion.centre)
+    return motion.log_density.inline(params, motion.layout.unravel(position)) + logs.sum()
 
-    return jax.vmap(jax.value_and_grad(moved), (None, 0))(motion.params, positions)
+
+def _values_and_scores(motion: _Motion, positions: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda x: jax.value_and_grad(_moved, 1)(motion, motion.params, x))(positions)
+
+
+def _pulls(motion: _Motion, positions: Array) -> tuple[Array, Array]:
+    """The gradients in the latents of the scores, and of the log density."""
+    gradient = lambda params, x: (jax.grad(_moved, 2)(motion, params, x),) * 2
+    return jax.vmap(lambda x: jax.jacfwd(gradient, has_aux=True)(motion.params, x))(positions)
 
 
 class Level(NamedTuple):
@@ -93,43 +100,53 @@ class Likelihood:
             log_density, layout, origin, origin, positions.mean(axis=0), still, still
         )
         self.spent = 0
-        count = int(_TEACHING_SHARE * len(positions))
+        count = min(int(_TEACHING_SHARE * len(positions)), _MOST_TEACHING)
         self._positions = positions[: count or None]
         scores = self._evaluate(origin)[1]
         self._widths = np.maximum(np.mean(scores**2, axis=0), (1 + abs(origin)) ** -2.0) ** -0.5
         for _ in range(_NUM_LESSONS if count else 0):
-            scores = self._learn(scores, log_weights[:count])
+            scores = self._learn(
+                scores, np.exp(log_weights[:count] - log_sum_exp(log_weights[:count]))
+            )
         self._positions = positions[count:]
         own = log_weights[count:] - log_sum_exp(log_weights[count:])
         self._offsets = own - self._evaluate(origin)[0]
         self.first = self.at(origin)
 
-    def _learn(self, scores: Rows, log_weights: Rows) -> Rows:
-        """Regress on half of the draws. Returns the new scores, if they vary less in the rest."""
-        half = len(scores) // 2
-        shares, others = (np.exp(x - log_sum_exp(x)) for x in np.split(log_weights, [half]))
-        old = self._motion
-        weighted = shares[:, None] * (scores[:half] - shares @ scores[:half])
-        offsets = self._positions[:half] - old.centre
-        stretches = finite(offsets.T**2 @ weighted / (2 * shares @ offsets**2)[:, None])
-        moved = lambda chosen: old._replace(
-            shifts=old.shifts + chosen * (offsets.T @ weighted),
-            stretches=old.stretches + chosen * stretches,
-        )
-        self._motion = moved(True)
-        new = self._evaluate(old.origin)[1]
-        variance = lambda x: others @ (x[half:] - others @ x[half:]) ** 2
-        has_helped = variance(new) < variance(scores)
-        self._motion = moved(has_helped)
-        return np.where(has_helped, new, scores)
-
-    def _evaluate(self, params: Rows) -> tuple[Rows, Rows]:
+    def _map(self, function: Callable, params: Rows) -> list[Rows]:
         motion = self._motion._replace(params=params)
         size = min(_ROWS_AT_ONCE, len(self._positions))
         rows = jax.ShapeDtypeStruct((size, self._positions.shape[1]), motion.layout.dtype)
         self.spent += len(self._positions)
-        values, scores = Batched(_values_and_scores, motion, rows).map(self._positions)
-        return finite(values.astype(float), -np.inf), finite(scores.astype(float))
+        return [x.astype(float) for x in Batched(function, motion, rows).map(self._positions)]
+
+    def _evaluate(self, params: Rows) -> tuple[Rows, Rows]:
+        values, scores = self._map(_values_and_scores, params)
+        return finite(values, -np.inf), finite(scores)
+
+    def _learn(self, scores: Rows, shares: Rows) -> Rows:
+        """Improve the motion, and return the scores that it leaves.
+
+        The shifts and stretches that would be exact for Gaussian latents are only directions. How
+        far to go along each is a regression, so the variance of a score never grows.
+        """
+        motion = self._motion
+        of_scores, gradients = map(finite, self._map(_pulls, motion.origin))
+        offsets = self._positions - motion.centre
+        mean_pull = np.tensordot(shares, of_scores, 1)
+        apart = finite(mean_pull / (shares @ gradients**2)[:, None])
+        together = offsets.T @ (shares[:, None] * (offsets @ mean_pull))
+        stretch = np.einsum("ni,nik->ik", shares[:, None] * offsets, of_scores - mean_pull) / 2
+        effects = gradients @ apart, gradients @ together, (gradients * offsets + 1) @ stretch
+        centred = lambda x: np.sqrt(shares)[:, None] * (x - shares @ x)
+        designs = np.stack(list(map(centred, effects))).T
+        pairs = zip(designs, centred(scores).T, strict=True)
+        sizes = np.array([np.linalg.lstsq(x, -y, 1e-8)[0] for x, y in pairs]).T
+        self._motion = motion._replace(
+            shifts=motion.shifts + sizes[0] * apart + sizes[1] * together,
+            stretches=motion.stretches + sizes[2] * stretch,
+        )
+        return scores + sum(size * effect for size, effect in zip(sizes, effects, strict=True))
 
     def at(self, params: Rows) -> Level:
         """The likelihood there."""

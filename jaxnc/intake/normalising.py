@@ -24,7 +24,8 @@ from jaxnc.targets.wrapped import PriorAlone, Rescaled
 _STDERR = 0.002
 # Beyond this error, nobody could tell a prior that integrates to one from one that nearly does.
 _MOST_FOR_ONE = 0.02
-_TINY = 1e-280
+# A prior that reaches this, or its inverse, has mass where floating point fails.
+_TINY = 1e-40
 
 
 def _integral(traced: TracedModel, layout: Layout) -> Evidence:

@@ -195,6 +195,11 @@ class _Reader:
 
     def may_be_rejected(self, name: str, own: Declaration) -> bool:
         """Whether a transformed parameter has a constraint that it does not plainly meet."""
+        values = [value for assigned, value in self.assigned if assigned == name]
+        outermost = {outside_brackets(x).strip(".)").removesuffix("(") for x in values}
+        is_a_share = outermost <= {"inv_logit", "Phi", "Phi_approx", "inv_cloglog"}
+        if is_a_share and own.lower in (None, *_ZERO) and own.upper in (None, "1", "1.0"):
+            return own.kind not in _PLAIN_KINDS
         if own.upper or own.kind not in _PLAIN_KINDS or own.lower not in (None, *_ZERO):
             return True
         positive = {x for x, declared in self.parameters.items() if declared.lower in _ZERO}
@@ -202,7 +207,7 @@ class _Reader:
             re.fullmatch(r"(exp|sqrt|square|abs)\(\.*\)", outside_brackets(value))
             or (values_in(value) <= positive and not re.search("-|log|sin|cos|tan", value))
         )
-        return bool(own.lower) and not all(is_positive(y) for x, y in self.assigned if x == name)
+        return bool(own.lower) and not all(map(is_positive, values))
 
     def normalised_by(self, term: _Term) -> str | None:
         """The parameter of which the term is a whole, proper density, on just its support."""
@@ -272,7 +277,9 @@ def read_priors(program: str) -> Reading:
                 kept = others
 
     # Stan checks a bound even where it cannot fail, so its variable must have a value.
-    needed = needed_by(kept) | reader.needed_by(x for x, own in checked.items() if own.lower)
+    needed = needed_by(kept) | reader.needed_by(
+        x for x, own in checked.items() if own.lower or own.upper
+    )
     texts = program.splitlines()
     for line in reader.lines:
         assigned = _assignments(line)

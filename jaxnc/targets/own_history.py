@@ -70,8 +70,9 @@ def site_that_is_read_again(function: Function, simulated: Point) -> str | None:
 
     def traced(function: Function) -> Program:
         def run() -> tuple[Point, list[PyTree]]:
+            data = jax.tree.map(jnp.asarray, simulated)
             given = run_with(function, _off_centre)
-            replaced = run_with(handlers.substitute(function, data=simulated), _off_centre)
+            replaced = run_with(handlers.substitute(function, data=data), _off_centre)
             terms = [log_probs(x) for x in replaced.values() if x["type"] == "sample"]
             return {name: given[name]["value"] for name in simulated}, terms
 

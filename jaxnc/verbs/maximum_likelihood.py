@@ -34,18 +34,20 @@ class _Search:
 
     Attributes:
         num_draws: Of the latents, on the way and at the end.
+        most_entries: In those draws. Many latents need fewer, down to a quarter.
         near: A round that gains fewer nats began near the maximum.
-        level: A change of the log likelihood by less is none.
-        far: In unconstrained space, the step that shows whether anything lies further out.
+        level: The most curvature, in unconstrained space, of a likelihood that has levelled off on
+            its way to a bound. Noise may add up to `most_noise`.
         at_the_bound: There, the value that stands for a bound.
     """
 
     most_rounds: int = 60
     num_draws: tuple[int, int] = 2048, 16_384
+    most_entries: tuple[int, int] = 2**18, 2**21
     rough_stderr: float = 0.1
     near: float = 0.1
-    level: float = 0.005
-    far: float = 3.0
+    level: float = 0.04
+    most_noise: float = 0.3
     at_the_bound: float = 40.0
 
 
@@ -83,9 +85,10 @@ def _rounds(key: PRNGKeyArray, params: Params, method: Auto) -> tuple[_Round, fl
             here = jax.device_get(values(vector))
             model = normalised(params.model_with(here))
             source = read_source(jax.random.fold_in(key, number), model, Given(None))
-            found = estimate_from(
-                source, method if is_near else rough, True, _SEARCH.num_draws[is_near]
-            )
+            count = _SEARCH.num_draws[is_near]
+            affordable = _SEARCH.most_entries[is_near] // max(sum(source.layout.sizes), 1)
+            count = int(np.clip(affordable, count // 4, count))
+            found = estimate_from(source, method if is_near else rough, True, count)
             result, _, sample = jax.device_get(found)
             if not np.isfinite(result.log_z):
                 raise ValueError(
@@ -105,22 +108,22 @@ def _rounds(key: PRNGKeyArray, params: Params, method: Auto) -> tuple[_Round, fl
     return last._replace(has_ended=False), spent
 
 
-def _endless(last: _Round, params: Params) -> Rows:
-    """For each entry, the sign of the way in which the likelihood no longer falls; or zero."""
-    top = last.top
+def _endless(top: Level, params: Params, whole: Rows, stretches: Rows) -> Rows:
+    """For each entry, the sign of the way in which the likelihood has levelled off; or zero."""
     travelled = top.params - params.start
-    steps = np.sign(travelled) * np.where(params.is_bounded, _SEARCH.far, abs(travelled))
-    is_far = abs(travelled) > _SEARCH.far / 2
-    gains = [
-        last.likelihood.at(top.params + x).gain if x.any() else -np.inf
-        for x in np.diag(steps * is_far)
-    ]
-    return np.sign(travelled) * (np.array(gains) > top.gain - _SEARCH.level)
+    units = np.where(params.is_bounded, 1, travelled) ** 2
+    noise = 3 * np.diagonal(stretches, 0, 1, 2).std(axis=0) / np.sqrt(len(stretches))
+    allowed = _SEARCH.level + np.minimum(units * noise, _SEARCH.most_noise)
+    # A free parameter may also end where it began because its start was good.
+    has_gone = abs(travelled) > np.where(params.is_bounded, 1, 3 * np.maximum(abs(params.start), 1))
+    is_level = units * whole.diagonal() < np.where(params.is_bounded, allowed, _SEARCH.level**2)
+    return np.sign(travelled) * (has_gone & is_level)
 
 
-def _covariances(last: _Round, is_free: Rows) -> tuple[Rows, Rows, Rows]:
+def _covariances(
+    top: Level, whole: Rows, stretches: Rows, is_free: Rows
+) -> tuple[Rows, Rows, Rows]:
     """Those of the estimates and of their Monte Carlo errors; and the entries that are flat."""
-    whole, stretches = last.likelihood.information(last.top.params)
     block = np.ix_(is_free, is_free)
     units, values, vectors = spectrum(whole[block])
     directions = units[:, None] * vectors
@@ -128,7 +131,7 @@ def _covariances(last: _Round, is_free: Rows) -> tuple[Rows, Rows, Rows]:
     is_flat = values < TINY_CURVATURE + 3 * each.std(axis=0) / np.sqrt(len(each))
     covariance = np.zeros(whole.shape)
     covariance[block] = directions[:, ~is_flat] / values[~is_flat] @ directions[:, ~is_flat].T
-    steps = (last.top.slopes - last.top.slope) @ covariance
+    steps = (top.slopes - top.slope) @ covariance
     flat = np.zeros(len(whole), bool)
     flat[is_free] = np.any(abs(vectors[:, is_flat]) > 0.1, axis=1)
     return covariance, steps.T @ steps / len(steps) ** 2, flat
@@ -140,9 +143,10 @@ def _with_slopes(values: Program, vector: Array) -> tuple[Point, Point]:
 
 
 def _result(last: _Round, params: Params, spent: float) -> MaximumLikelihood:
-    endless = _endless(last, params)
+    information = last.likelihood.information(last.top.params)
+    endless = _endless(last.top, params, *information)
     on_bound = (endless != 0) & params.is_bounded
-    covariance, noise, is_flat = _covariances(last, endless == 0)
+    covariance, noise, is_flat = _covariances(last.top, *information, endless == 0)
     is_flat |= (endless != 0) & ~on_bound
     program = Program.trace(params.values, params.start)
     slopes = jax.device_get(_with_slopes(program, last.top.params)[1])
@@ -164,14 +168,16 @@ def _result(last: _Round, params: Params, spent: float) -> MaximumLikelihood:
             "data do not settle them. Remove a parameter that others can stand in for."
         )
     result = last.result
+    # Towards a bound the likelihood rises as the square of a scale does, or as a variance.
+    to_come = np.sum(np.maximum(endless * last.top.slope, 0), where=on_bound) / 2
     kept = tuple(x for x in result.conditions if x.site not in params.names)
     dropped = {x.note for x in result.conditions if x not in kept}
     doubts = Status.of({Flag.FIT_UNFINISHED: is_flat.any() or not last.has_ended})
     return MaximumLikelihood(
-        result.log_z + last.top.gain,
+        result.log_z + last.top.gain + to_come,
         **shared_fields(result)
         | {
-            "stderr": np.hypot(result.stderr, last.top.stderr),
+            "stderr": np.linalg.norm([result.stderr, last.top.stderr, to_come]),
             "num_evaluations": spent,
             "status": without(result.status, Flag.CONDITIONAL, not kept) | doubts,
             "diagnostics": {"num_params": np.asarray(len(vector))},

@@ -314,8 +314,9 @@ def test_data_that_float32_cannot_hold_give_the_model_as_written_or_a_doubt():
     exact = stats.multivariate_normal.logpdf(np.zeros(20), cov=1 + 0.05**2 * np.eye(20))
     with jax.enable_x64(False):
         assert_matches(evidence(model), exact, 0.01)
-        method = jaxnc.PriorMonteCarlo(4000)
-        traced = jax.jit(lambda k: jaxnc.evidence(k, Target.from_numpyro(model), method=method))
+        draws = {"shift": np.random.default_rng(1).normal(0, 0.011, 1000)}
+        target, method = Target.from_numpyro(model), jaxnc.WarpII()
+        traced = jax.jit(lambda k: jaxnc.evidence(k, target, draws, method=method))
         assert Flag.ROUNDING in traced(key(0)).status
 
 

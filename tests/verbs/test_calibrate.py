@@ -218,7 +218,7 @@ def test_an_autoregression_with_its_own_simulator():
     targets = {"noise": functools.partial(Target.from_numpyro, noise)}
     targets["memory"] = functools.partial(Target.from_numpyro, lagged)
     simulate = {name: functools.partial(series, name == "memory") for name in targets}
-    result = jaxnc.calibrate(key(0), targets, num_simulations=400, simulate=simulate)
+    result = jaxnc.calibrate(key(0), targets, num_simulations=2000, simulate=simulate)
     assert result.ok and result.rates()["memory"][0] > 0.3 and "not known" in str(result)
     assert np.allclose(
         result.evidences["noise"].log_z, stats.norm.logpdf(result.data[:, 1:]).sum(1)
