@@ -56,6 +56,8 @@ nav:
       - guides/anova.md
       - guides/random-slope.md
       - guides/meta-analysis.md
+      - guides/many-subjects.md
+      - guides/herds.md
       - guides/design-study.md
       - guides/calibration.md
       - guides/stan.md

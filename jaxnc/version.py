@@ -1,3 +1,3 @@
 """The version. The build reads it from here, so a bare copy of the source knows it too."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -57,10 +57,9 @@ def _same_figure(shown, printed):
 def agrees(shown, printed):
     """The same words, and the same figures up to chance: MCMC differs from machine to machine.
 
-    So may the default's choice between two references that fit about equally well, and whether its
-    search strays to a far point where the density is NaN, which is a remark and no doubt.
+    So may the default's choice between two references that fit about equally well.
     """
-    without_choice = lambda text: re.sub(r"(?<=\(Auto): [^;]*| RARE_NAN: .*", "", text)
+    without_choice = lambda text: re.sub(r"(?<=\(Auto): [^;]*", "", text)
     shown, printed = without_choice(shown), without_choice(printed)
     words = lambda text: FIGURE.sub("#", text).split()
     figures = zip(FIGURE.finditer(shown), FIGURE.finditer(printed), strict=True)

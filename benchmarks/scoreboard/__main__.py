@@ -1,4 +1,4 @@
-"""Score the default on generated models, on 19 fixed ones, or on a copy of posteriordb."""
+"""Score the default on generated models or questions, on 19 fixed models, or on posteriordb."""
 
 import argparse
 import hashlib
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jaxnc
 from benchmarks.scoreboard.cases import DEVELOPMENT_SEEDS
+from benchmarks.scoreboard.questions import Questions
 from benchmarks.scoreboard.real_fits import RealFits, draw_figure
 from benchmarks.scoreboard.report import report
 from benchmarks.scoreboard.runner import Board, Source
@@ -22,6 +23,7 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.scoreboard", description=__doc__)
     add = parser.add_argument
     add("--seeds", type=int, nargs=2, default=(0, 200), metavar=("FIRST", "END"))
+    add("--questions", action="store_true", help="nulls, regions and spaces, in place of models")
     add("--posteriordb", type=Path, help="a copy of twiecki/posteriordb, in place of the seeds")
     add("--real-fits", action="store_true", help="19 fixed models, in place of the seeds")
     add("--figure", type=Path, help="with --real-fits, a file for the README's picture")
@@ -49,11 +51,14 @@ def main(arguments: list[str] | None = None) -> None:
         source = RealFits()
         names, title = source.names(), "Real fits"
     else:
-        source, names = Generated(options.verdicts_only), list(map(str, range(*options.seeds)))
+        source = Questions() if options.questions else Generated(options.verdicts_only)
+        names = list(map(str, range(*options.seeds)))
         kind = "development" if options.seeds[0] in DEVELOPMENT_SEEDS else "held-out"
         title = f"Seeds {options.seeds[0]} to {options.seeds[1] - 1} ({kind})"
     label = options.label or _source_digest()
-    board = Board(source, options.folder, label, options.timeout)
+    # A seed names one model and one question.
+    folder = options.folder / "questions" if options.questions else options.folder
+    board = Board(source, folder, label, options.timeout)
     if options.case:
         record = source.describe(options.case) | board.score_here(options.case)
         print("\n".join(f"{name}: {value}" for name, value in record.items()))

@@ -17,6 +17,7 @@ from benchmarks.scoreboard.samplers import Fit
 from benchmarks.scoreboard.ways import WAYS, with_draws
 
 Record = dict[str, Any]
+Estimate = jaxnc.Evidence | jaxnc.Ratio
 
 
 @contextlib.contextmanager
@@ -30,9 +31,9 @@ def precision(dtype: str) -> Iterator[None]:
         jax.config.update("jax_enable_x64", before)
 
 
-def judge(result: jaxnc.Evidence, exact: float) -> Record:
+def judge(result: Estimate, exact: float) -> Record:
     """A result is right if it is `ok`, and within four standard errors."""
-    error = float(result.log_z) - exact
+    error = float(result.log_ratio if isinstance(result, jaxnc.Ratio) else result.log_z) - exact
     score = error / float(np.hypot(result.stderr, TOLERANCE))
     return {
         "verdict": "flagged" if not result.ok else "right" if abs(score) <= 4 else "wrong",
@@ -41,7 +42,7 @@ def judge(result: jaxnc.Evidence, exact: float) -> Record:
     }
 
 
-def observe(call: Callable[[], jaxnc.Evidence]) -> tuple[jaxnc.Evidence, Record]:
+def observe(call: Callable[[], Estimate]) -> tuple[Estimate, Record]:
     """The result of a call, and what the scoreboard keeps of it."""
     began = time.process_time()
     with warnings.catch_warnings(action="ignore", category=jaxnc.ReliabilityWarning):

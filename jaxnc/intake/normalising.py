@@ -64,11 +64,20 @@ def _rescaling(traits: Traits, masses: Iterable[Evidence]) -> tuple[float, Trait
 
 @functools.lru_cache(4)
 def _of_a_program(instance: Instance) -> tuple[float, Traits]:
-    masses = (_integral(*StanModel(x, Traits()).trace_at(None)) for x in instance.priors())
-    found = _rescaling(instance.traits, masses)
-    if found is not None:
-        return found
-    return 0.0, Traits(conditions=(*instance.traits.conditions, instance.without_a_constant()))
+    traits = dataclasses.replace(instance.traits, unchecked=instance.unsettled)
+    shift = 0.0
+    if instance.unsettled:
+        masses = (_integral(*StanModel(x, Traits()).trace_at(None)) for x in instance.priors())
+        shift, traits = _rescaling(traits, masses) or (
+            0.0,
+            Traits(conditions=(*traits.conditions, instance.without_a_constant())),
+        )
+    halves = sum(instance.halved.values())
+    if halves:
+        names = ", ".join(map(repr, instance.halved))
+        remark = f"Half of each prior of {names} is out of bounds, so {halves} log 2 was added."
+        traits = dataclasses.replace(traits, remarks=(*traits.remarks, remark))
+    return shift + halves * float(np.log(2)), traits
 
 
 def normalised(model: Model) -> Model:

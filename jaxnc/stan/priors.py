@@ -36,6 +36,11 @@ _REAL = (
     "skew_double_exponential", "skew_normal", "std_normal", "student_t",
 )  # fmt: skip
 _ZERO = "0", "0.0"
+# Densities of which just half lies above zero.
+_CENTRED = re.compile(
+    r"std_normal\(|(normal|cauchy|logistic|double_exponential)\( ?0(\.0)?,"
+    r"|student_t\([^,(]+, 0(\.0)?,"
+)
 _PLAIN_KINDS = "real", "vector", "row_vector", "matrix"
 _BOUNDED_KINDS = "simplex", "unit_vector", "corr_matrix", "cholesky_factor_corr", "stochastic"
 
@@ -111,6 +116,7 @@ class Reading:
     Attributes:
         flat: The parameters with no prior and no finite volume.
         settled: Those whose priors plainly integrate to one, and are left out of `Part.PRIOR`.
+        halved: Those that are left out too, as each entry's prior plainly integrates to a half.
         doubtful: The statements of `Part.DOUBTFUL`.
         mixed: Those that hold both prior and likelihood.
         prior: The statements of `Part.PRIOR`.
@@ -120,6 +126,7 @@ class Reading:
     parameters: dict[str, Declaration]
     flat: frozenset[str]
     settled: frozenset[str]
+    halved: frozenset[str]
     doubtful: tuple[str, ...]
     mixed: tuple[str, ...]
     prior: tuple[str, ...]
@@ -209,8 +216,8 @@ class _Reader:
         )
         return bool(own.lower) and not all(map(is_positive, values))
 
-    def normalised_by(self, term: _Term) -> str | None:
-        """The parameter of which the term is a whole, proper density, on just its support."""
+    def share_of(self, term: _Term) -> tuple[str, float] | None:
+        """The parameter of which the term is a whole density, and each entry's plain integral."""
         density = term.lone
         found = density and re.fullmatch(r"(?:to_vector\()?(\w+)(?:\[(\w+)\])?\)?", density.variate)
         if not density or not found or found[1] not in self.parameters:
@@ -220,7 +227,11 @@ class _Reader:
         families = _REAL if own.lower is None else _POSITIVE if own.lower in _ZERO else ()
         is_plain = own.kind in _PLAIN_KINDS and not own.upper and "multiplier" not in own.head
         is_whole = term.line.within == loops and found[1] not in self.needed_by([density.arguments])
-        return found[1] if is_plain and is_whole and density.family in families else None
+        if not (is_plain and is_whole):
+            return None
+        if own.lower in _ZERO and _CENTRED.match(f"{density.family}({density.arguments}"):
+            return found[1], 0.5
+        return (found[1], 1.0) if density.family in families else None
 
 
 def _has_finite_volume(own: Declaration) -> bool:
@@ -263,16 +274,18 @@ def read_priors(program: str) -> Reading:
         [*always, *(text for x in terms for text in (x.line.text, *x.line.within))]
     )
 
-    # A whole density that nothing else reads integrates to one, whatever its arguments are.
-    settled = set[str]()
+    # A whole density that nothing else reads has a known integral, whatever its arguments are.
+    # But a term by hand may be there to make up for a half.
+    may_make_up = bool(mixed or calls) or Part.DOUBTFUL in parts.values()
+    shares: dict[str, float] = {}
     count = None
-    while count != len(settled):
-        count = len(settled)
+    while count != len(shares):
+        count = len(shares)
         for term in kept[::-1]:
-            name = reader.normalised_by(term)
+            found = reader.share_of(term) if parts[term.line] is Part.PRIOR else None
             others = [x for x in kept if x is not term]
-            if name and parts[term.line] is Part.PRIOR and name not in needed_by(others):
-                settled.add(name)
+            if found and found[0] not in needed_by(others) and not (found[1] < 1 and may_make_up):
+                shares[found[0]] = found[1]
                 parts[term.line] = Part.WHOLE
                 kept = others
 
@@ -302,7 +315,8 @@ def read_priors(program: str) -> Reading:
         "\n".join(texts),
         reader.parameters,
         frozenset(flat),
-        frozenset(settled),
+        frozenset(x for x, share in shares.items() if share == 1),
+        frozenset(x for x, share in shares.items() if share < 1),
         of(Part.DOUBTFUL),
         tuple(x.text for x in mixed),
         of(Part.PRIOR),

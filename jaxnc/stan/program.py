@@ -47,7 +47,14 @@ class Instance:
     def unsettled(self) -> tuple[str, ...]:
         """The parameters whose priors have an integral that the text does not show."""
         reading = reading_of(self.text)
-        return tuple(x for x in self.whole.shapes if x not in reading.flat | reading.settled)
+        known = reading.flat | reading.settled | reading.halved
+        return tuple(x for x in self.whole.shapes if x not in known)
+
+    @property
+    def halved(self) -> dict[str, int]:
+        """The sizes of the parameters whose priors are plain halves."""
+        names = reading_of(self.text).halved
+        return {name: size for name, size in self.whole.sizes.items() if name in names}
 
     def priors(self) -> list[StanFunctions]:
         """The densities of those parameters, one for each way to read the program."""
@@ -67,7 +74,7 @@ class Instance:
             is_plain = own.kind in ("real", "vector", "row_vector", "matrix")
             support = interval(own.lower, own.upper) if is_plain else own.kind
             conditions.append(improper(name, self.whole.shapes[name], support))
-        return Traits(conditions=tuple(conditions), unchecked=self.unsettled)
+        return Traits(conditions=tuple(conditions), unchecked=(*self.unsettled, *self.halved))
 
     def without_a_constant(self) -> Condition:
         """The condition that holds if the prior's integral cannot be found."""

@@ -153,7 +153,7 @@ class _StudyOnHost(_Study):
         return nulls.on_the_edge(held, self._posterior.evaluator, self._points)
 
     def _smaller(self, model: Model, edges: set[str], is_alike: bool) -> Evidence:
-        key = self.rng.integers(2**32, size=4)
+        key = self.rng.integers(2**32, size=4, dtype=np.uint32)
         read = functools.partial(read_source, key, model, Given(None), None)
         source = read()
         smaller = sum(source.layout.sizes) and self.default._evaluator(*source[1:3], source)

@@ -102,7 +102,7 @@ class Posterior:
         self.evaluator = evaluator
         self.method = method
         self.rng = generator_from(source.key)
-        source = source._replace(key=self.rng.integers(2**32, size=4))
+        source = source._replace(key=self.rng.integers(2**32, size=4, dtype=np.uint32))
         whole, sample, self._attempt = run_planner(source, method, evaluator, True)
         assert sample is not None
         self.whole: Evidence = jax.device_get(whole)

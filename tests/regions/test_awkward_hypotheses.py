@@ -144,3 +144,15 @@ def test_a_design_study_needs_no_null_by_hand():
         assert_matches(ratios, values, 0.2)
         assert 0.4 < np.std((ratios.log_ratio - values) / ratios.stderr) < 1.25
     assert special.softmax(results.log_z, axis=1) == pytest.approx(results.probabilities)
+
+
+def test_a_null_that_frees_many_effects_is_not_misled_by_the_whole_posterior():
+    y = 1.8 * np.random.default_rng(0).normal(size=25)
+
+    def model():
+        scale = sample("scale", dist.HalfNormal(2.0))
+        sample("y", dist.Normal(scale * sample("effects", dist.Normal().expand([25]))), obs=y)
+
+    result = jaxnc.hypotheses(key(0), Target.from_numpyro(model), {"none": {"scale": 0.0}, "any": None})
+    assert result.ok and abs(result.log_z[0] - stats.norm.logpdf(y).sum()) < 0.04
+    assert result.log_bayes_factor("none", "any").num_evaluations < 300_000

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.scoreboard.__main__ import main
 from benchmarks.scoreboard.cases import generate
+from benchmarks.scoreboard.questions import Questions
 from benchmarks.scoreboard.report import report, summary
 from benchmarks.scoreboard.runner import Board
 from benchmarks.scoreboard.trial import Generated
@@ -63,3 +64,10 @@ def test_the_first_conjugate_case_of_a_way(way, tmp_path, capsys):
     main(["--case", str(seed), "--folder", str(tmp_path)])
     assert "verdict: right" in capsys.readouterr().out
     assert Generated().command(str(seed)).endswith(f"--case {seed}")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_generated_questions(seed):
+    questions = Questions()
+    assert questions.score(str(seed), questions.prepare(str(seed)))["verdict"] == "right"

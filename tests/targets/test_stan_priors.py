@@ -45,6 +45,24 @@ def test_flat_priors_and_those_that_plainly_integrate_to_one(declared, statement
 
 
 @pytest.mark.parametrize(
+    ("statements", "is_half"),
+    [
+        (["s ~ normal(0, 2);"], True),
+        (["s ~ std_normal();"], True),
+        (["target += student_t_lpdf(s | 3, 0, 2.5);"], True),
+        (["target += cauchy_lpdf(s | 0.0, 5);"], True),
+        (["s ~ normal(0.5, 2);"], False),
+        (["s ~ student_t(3, 1, 0.1);"], False),
+        (["s ~ normal(0, 2) T[0, ];"], False),
+        (["s ~ normal(0, 2);", "target += log(2);"], False),
+    ],
+)
+def test_a_plain_half_needs_no_integral(statements, is_half):
+    reading = read_priors(program("real<lower=0> s;", *statements))
+    assert reading.halved == set("s" * is_half) and not reading.settled
+
+
+@pytest.mark.parametrize(
     ("statement", "part"),
     [
         ("target += normal_lpdf(s | 0, 1) - normal_lccdf(0 | 0, 1);", "prior"),
@@ -59,7 +77,7 @@ def test_flat_priors_and_those_that_plainly_integrate_to_one(declared, statement
     ],
 )
 def test_each_statement_goes_to_its_side(statement, part):
-    reading = read_priors(program("real<lower=0> s;", "s ~ cauchy(0, 1);", statement))
+    reading = read_priors(program("real<lower=0> s;", "s ~ cauchy(1, 1);", statement))
     found = [x for x in ("prior", "doubtful", "mixed") if statement in getattr(reading, x)]
     assert found == ([part] if part else [])
     assert (f"if (jaxnc_part >= 2) {statement}" in reading.program) == (part is None)

@@ -102,7 +102,8 @@ class Planner:
             self.model, rows, np.vstack([*tops[:_NUM_HINTS], afar])
         )
         with self.model.within(0.1):
-            if self.draws is not None:
+            # A mere start, as from another model, does not show which copies a chain would cover.
+            if self.draws is not None and (self.order.reviews or not self._search.modes):
                 rows = self.draws.rows[:: -(-self.draws.rows.size // 2**20)]
                 return plan_folding(self.model, rows, symmetries(rows))
             proposal = Proposal.of([max(self._search.modes, key=lambda x: x.log_mass).ellipse])
