@@ -46,7 +46,7 @@ test-slow: $(VENV)/.dev
 
 # The slow tests of the default and of plans, less the one that takes many minutes.
 test-slow-default: $(VENV)/.dev
-	$(BIN)/pytest $(PYTEST_FLAGS) -m slow $(addprefix tests/,annealing auto batch draws fits latents modes planner plans regions spaces) \
+	$(BIN)/pytest $(PYTEST_FLAGS) -m slow $(addprefix tests/,annealing auto batch draws fits importance latents modes planner plans regions spaces) \
 		--deselect tests/latents/test_many_latents.py::test_error_bars_are_honest
 
 # Tests run in float64 without optimisation, and users in float32 with it.

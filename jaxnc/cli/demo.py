@@ -18,7 +18,7 @@ from jaxnc.auto.method import Auto
 from jaxnc.core.results import Evidence, with_error
 from jaxnc.core.status import ReliabilityWarning
 from jaxnc.targets.target import Target
-from jaxnc.verbs.comparison import compare
+from jaxnc.verbs.compare import compare
 from jaxnc.verbs.evidence import evidence
 
 

@@ -27,7 +27,7 @@ _TELLING_BITS = 24
 
 def _other_values(values: np.ndarray) -> np.ndarray:
     """Others that any family which takes these is likely to take too."""
-    is_whole = np.all(np.asarray(values, float) % 1 == 0)
+    is_whole = np.all(np.asarray(values, float) == np.round(np.asarray(values, float)))
     return np.asarray(values == 0 if is_whole else 0.9 * values + 0.05, values.dtype)
 
 

@@ -14,6 +14,7 @@ from jaxnc.auto.modes import outskirts
 from jaxnc.auto.modes.shapes import Modes
 
 
+@pytest.mark.slow
 def test_error_bars_are_honest_on_a_skewed_target_under_vmap():
     target, method = Target(log_gamma, init=jnp.zeros(3)), AdaptiveImportance(target_stderr=0.02)
     results = many(lambda k: jaxnc.evidence(k, target, method=method), 150)
@@ -56,11 +57,12 @@ def test_a_slab_under_a_spike_is_not_passed_over_in_silence():
 
 
 @pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
-@pytest.mark.parametrize(("edge", "flag"), [(5.0, Flag.RARE_NAN), (1.5, Flag.NAN_DENSITY)])
+@pytest.mark.parametrize(("edge", "flag"), [(6.0, None), (4.0, Flag.RARE_NAN), (1.5, Flag.NAN_DENSITY)])
 def test_nan_is_a_doubt_only_where_the_posterior_has_mass(edge, flag):
     cut = lambda x: jnp.where(x @ x < edge**2, -0.5 * x @ x, jnp.nan)
     result = jaxnc.evidence(key(3), Target(cut, init=jnp.zeros(2)), method=AdaptiveImportance())
-    assert flag in result.status and result.ok == (flag is Flag.RARE_NAN)
+    assert list(result.status.flags) == [flag] * bool(flag)
+    assert result.ok == (flag is not Flag.NAN_DENSITY)
 
 
 def two_widths(centre):

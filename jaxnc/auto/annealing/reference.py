@@ -86,14 +86,23 @@ class Reference(eqx.Module):
         # A draw from a vague prior can lie so many widths away that its square overflows.
         return jnp.minimum(jnp.sum(whitened**2, axis=0), 1e30)
 
-    def log_terms(self, point: Position, log_prior: ArrayLike) -> Float[Array, " k_plus_1"]:
-        """Each part's log density at a point, with its share."""
+    def _log_cores_and_tails(self, point: Position) -> tuple[Array, Array]:
         squares = self.squared_distances(point)
         widths = jnp.diagonal(self.axes, 0, 1, 2) if self.is_dense else self.axes
-        shares = self._tail_shares
-        heavy = np.log(shares) + standard_log_prob(squares, len(point), _TAIL_DF)
-        ellipses = jnp.logaddexp(heavy, np.log1p(-shares) + standard_log_prob(squares, len(point)))
-        return jnp.append(ellipses - jnp.log(widths).sum(axis=1), log_prior) + self.log_shares
+        levels = self.log_shares[:-1] - jnp.log(widths).sum(axis=1)
+        cores = np.log1p(-self._tail_shares) + standard_log_prob(squares, len(point))
+        tails = np.log(self._tail_shares) + standard_log_prob(squares, len(point), _TAIL_DF)
+        return levels + cores, levels + tails
+
+    def log_terms(self, point: Position, log_prior: ArrayLike) -> Float[Array, " k_plus_1"]:
+        """Each part's log density at a point, with its share."""
+        ellipses = jnp.logaddexp(*self._log_cores_and_tails(point))
+        return jnp.append(ellipses, log_prior + self.log_shares[-1])
+
+    def log_prob(self, point: Position, log_prior: ArrayLike) -> Scalar:
+        """The log of those terms' sum, with one logarithm fewer for each ellipse."""
+        terms = *self._log_cores_and_tails(point), log_prior + self.log_shares[-1:]
+        return jax.nn.logsumexp(jnp.concatenate(terms))
 
     def without_prior(self) -> "Reference":
         """The ellipses alone. If none is in use, all get the same share."""
@@ -102,7 +111,7 @@ class Reference(eqx.Module):
 
     def log_ellipses(self, points: Positions) -> Float[Array, " n"]:
         """The log density without the prior's part."""
-        return jax.vmap(lambda x: jax.nn.logsumexp(self.log_terms(x, -jnp.inf)))(points)
+        return jax.vmap(lambda x: self.log_prob(x, -jnp.inf))(points)
 
     def sample(self, key: PRNGKeyArray, uniforms: Array, from_prior: Positions) -> Positions:
         """Draws whose parts these `uniforms` choose. Those of the prior are given."""
@@ -176,7 +185,7 @@ class ReferencePath(Path):
         if self.bounds is not None:
             inside = jnp.all((self.bounds[0] < position) & (position < self.bounds[1]))
             log_target = jnp.where(inside, log_target, -jnp.inf)
-        log_reference = jax.nn.logsumexp(self.reference.log_terms(position, self._log_prior(first)))
+        log_reference = self.reference.log_prob(position, self._log_prior(first))
         return log_reference, log_target - log_reference
 
     def log_density(self, parts: Parts, level: ArrayLike) -> Array:
