@@ -69,6 +69,7 @@ nav:
       - guides/stored-chains.md
       - guides/pymc.md
       - guides/priors.md
+      - guides/jax.md
       - guides/studies.md
       - guides/tables.md
       - guides/kernels.md
@@ -102,6 +103,7 @@ nav:
       - reference/bibliography.md
   - Measurements:
       - accuracy.md
+      - limits.md
       - performance.md
       - papers.md
   - For developers:

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from numpyro.infer import MCMC, NUTS
 
 import jaxnc
 
@@ -26,6 +27,13 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     began = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - began
+
+
+def timed_nuts(model: Callable, *arguments: object) -> tuple[MCMC, float]:
+    """The yardstick: a run with 1,000 steps of warm-up and 4,000 draws, and its time."""
+    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=4000, progress_bar=False)
+    run = lambda: (mcmc.run(jax.random.key(0), *arguments), mcmc.get_samples())
+    return mcmc, timed(run)[1]
 
 
 def first_and_warm(function: Callable[[], Any], repeats: int = 7) -> tuple[float, float]:

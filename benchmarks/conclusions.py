@@ -12,20 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
 import jaxnc
-from benchmarks.common import timed
+from benchmarks.common import timed, timed_nuts
 from jaxnc import Target
 
 SLEEP = np.array([1.2, 2.4, 1.3, 1.3, 0.0, 1.0, 1.8, 0.8, 4.6, 1.4])
-
-
-def _nuts(model: Callable, *arguments: object) -> tuple[MCMC, float]:
-    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=4000, progress_bar=False)
-    run = lambda: (mcmc.run(jax.random.key(0), *arguments), mcmc.get_samples())
-    return mcmc, timed(run)[1]
 
 
 def t_test(seed: int) -> None:
@@ -35,7 +28,7 @@ def t_test(seed: int) -> None:
         effect = numpyro.sample("effect", dist.Cauchy(0.0, 0.5**0.5))
         numpyro.sample("y", dist.Normal(scale * effect, scale), obs=SLEEP)
 
-    fit, sampling = _nuts(model)
+    fit, sampling = timed_nuts(model)
     asked = {"none": {"effect": 0.0}, "any": None, "positive": lambda x: x["effect"] > 0}
     key = jax.random.key(seed)
     found, seconds = timed(lambda: jaxnc.hypotheses(key, Target.from_numpyro(model), asked, fit))
@@ -56,7 +49,7 @@ def _all_masks(count: int) -> np.ndarray:
 
 
 def _report(seed: int, model: Callable, terms: list[str], exact: Callable) -> None:
-    sampling = _nuts(model, dict.fromkeys(terms, True))[1]
+    sampling = timed_nuts(model, dict.fromkeys(terms, True))[1]
     make = lambda included: Target.from_numpyro(model, included)
     space, seconds = timed(lambda: jaxnc.model_space(jax.random.key(seed), make, terms))
     errors = space.inclusion_probabilities - exact()

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxnc.core.density import Density
+from jaxnc.core.types import AnyArray
 from jaxnc.runtime.compiling import compiled
 
 # Chains whose split R-hat exceeds this do not describe one distribution.
@@ -44,7 +45,7 @@ class Weighted(NamedTuple):
     """Points that represent a whole target, with log weights that need not be normalised."""
 
     positions: Float[Array, "n dim"]
-    log_weights: Float[Array, " n"]
+    log_weights: Float[AnyArray, " n"]
 
     @classmethod
     def of(cls, chains: Chains | None) -> "Weighted | None":

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxnc.core.conditions import Condition, from_stored_notes
 from jaxnc.core.status import ReliabilityWarning, Status, nan_status
-from jaxnc.core.types import Diagnostics, Record
+from jaxnc.core.types import AnyArray, Diagnostics, Record
 from jaxnc.numerics.arrays import namespace
 from jaxnc.runtime.control import is_traced
 from jaxnc.runtime.extras import require
@@ -146,10 +146,10 @@ class Estimate(Result):
         num_evaluations: Evaluations of the target; one with its gradient counts once.
     """
 
-    stderr: Float[Array, "*batch"] = eqx.field(kw_only=True)
-    num_evaluations: Int[Array, "*batch"] = eqx.field(kw_only=True, converter=count)
+    stderr: Float[AnyArray, "*batch"] = eqx.field(kw_only=True)
+    num_evaluations: Int[AnyArray, "*batch"] = eqx.field(kw_only=True, converter=count)
     method_names: tuple[str, ...] = eqx.field(kw_only=True, static=True, default=("custom",))
-    method_index: Int[Array, "*batch"] = eqx.field(
+    method_index: Int[AnyArray, "*batch"] = eqx.field(
         kw_only=True, default_factory=lambda: jax.device_put(np.int32(0))
     )
 
@@ -192,7 +192,7 @@ class Evidence(Estimate):
         log_z: The estimate of log Z.
     """
 
-    log_z: Float[Array, "*batch"]
+    log_z: Float[AnyArray, "*batch"]
 
     _label: ClassVar[str] = "log Z"
     _exported: ClassVar[tuple[str, ...]] = ("log_z", "stderr", "num_evaluations", "method")
@@ -205,7 +205,7 @@ class Ratio(Estimate):
         log_ratio: The estimate of log(Z0/Z1).
     """
 
-    log_ratio: Float[Array, "*batch"]
+    log_ratio: Float[AnyArray, "*batch"]
 
     _label: ClassVar[str] = "log(Z0/Z1)"
     _exported: ClassVar[tuple[str, ...]] = ("log_ratio", "stderr", "num_evaluations", "method")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxnc.core.results import Evidence, Result, count
-from jaxnc.core.types import Record
+from jaxnc.core.types import Record, Rows
 from jaxnc.numerics.autocorrelation import autocorrelation_time
 from jaxnc.runtime.extras import require
 
@@ -64,7 +64,7 @@ class Samples(Result):
         for label, values in entries(self._named(), 1):
             chains = values.astype(float).reshape(self.num_chains, -1)
             # Mirrored pairs settle a mean better than they settle a spread.
-            series = chains, abs(chains - np.median(chains))
+            series: tuple[Rows, Rows] = chains, abs(chains - np.median(chains))
             with np.errstate(all="ignore"):
                 ess = chains.size / max(map(autocorrelation_time, series))
             low, median, high = np.quantile(chains, [0.025, 0.5, 0.975])

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jaxnc.core.types import Index
+from jaxnc.core.types import AnyArray, Index
 from jaxnc.numerics.arrays import namespace
 
 
@@ -132,7 +132,7 @@ class Status(eqx.Module):
     `Flag.LOW_OVERLAP in status` asks about any replicate; `status.has(flag)` asks about each.
     """
 
-    code: Int[Array, "*batch"]
+    code: Int[AnyArray, "*batch"]
 
     @classmethod
     def of(cls, findings: Mapping[Flag, ArrayLike] | None = None) -> "Status":
@@ -227,7 +227,7 @@ def budget_status(stderr: Array, wanted: float | None, exhausted: ArrayLike = Tr
     return Status.of({Flag.BUDGET_SPENT: (stderr > (wanted or jnp.inf)) & exhausted})
 
 
-def rounding_error(size: Array) -> Array:
+def rounding_error(size: AnyArray) -> Array:
     bound = float(jnp.finfo(size.dtype).eps) * size
     # Small values come from terms that cancel, and there the bound costs nothing.
     xp = namespace(size)

@@ -16,6 +16,8 @@ Positions: TypeAlias = Float[Array, "n dim"]
 # A NumPy array with one row or one entry for each point of a batch. It is handed to steps that are
 # annotated for JAX arrays and take either kind, which no static type can say.
 Rows: TypeAlias = Any
+# A JAX array or NumPy's, for what the host and a compiled program both make. It reads as JAX's.
+AnyArray: TypeAlias = Array | Any
 LogDensity: TypeAlias = Callable[[Point], ArrayLike]
 # A `Target`, or a log density function.
 TargetLike: TypeAlias = PyTree

@@ -12,7 +12,7 @@ from jaxnc.core.chains import MAX_R_HAT, Chains
 from jaxnc.core.density import Density
 from jaxnc.core.model import Layout, TracedModel
 from jaxnc.core.status import Flag, Status
-from jaxnc.core.types import Positions
+from jaxnc.core.types import AnyArray, Positions
 from jaxnc.draws.axes import unsorted, walker_order
 from jaxnc.draws.faults import Faults, max_on_bound, raise_at_init, raise_faults
 from jaxnc.draws.mismatch import Suspicion, confirm_mismatch, screen_for_mismatch
@@ -44,8 +44,8 @@ class Admission(NamedTuple):
     """What admission found, to be merged into the method's result."""
 
     status: Status
-    diagnostics: dict[str, Array]
-    num_evaluations: Int[Array, ""]
+    diagnostics: dict[str, AnyArray]
+    num_evaluations: Int[AnyArray, ""]
 
 
 def _unconstrain(

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxnc.core.types import Point, Positions
+from jaxnc.core.types import AnyArray, Point, Positions
 from jaxnc.numerics.arrays import namespace, running_maximum
 from jaxnc.numerics.autocorrelation import lagged_products
 from jaxnc.runtime.control import is_traced
@@ -161,7 +161,7 @@ def walker_order(positions: Positions) -> Array:
     return walker + period * (index - walker * length - xp.minimum(walker, longer))
 
 
-def unsorted(positions: Positions, values: Array) -> Array:
+def unsorted(positions: AnyArray, values: AnyArray) -> Array:
     """An order of the rows, which shuffles them if they were sorted by their `values`.
 
     Every part of the draws must stand for the whole. A chain that drifts is left as it is, since

@@ -5,6 +5,7 @@ from typing import NamedTuple, NoReturn
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxnc.core.samples import leaf_names
+from jaxnc.core.types import AnyArray
 from jaxnc.draws.stored import raise_mismatch
 
 # Rounding puts a few draws on a bound. More than this means that precision was lost.
@@ -14,11 +15,11 @@ _MAX_SHARE_ON_BOUND = 0.01
 class Faults(NamedTuple):
     """Counts of bad draws: for each leaf, and then for the density as a whole."""
 
-    non_finite: Int[Array, " leaves"]
-    outside: Int[Array, " leaves"]
-    on_bound: Int[Array, " leaves"]
-    bad_density: Int[Array, ""]
-    first_bad_density: Int[Array, ""]
+    non_finite: Int[AnyArray, " leaves"]
+    outside: Int[AnyArray, " leaves"]
+    on_bound: Int[AnyArray, " leaves"]
+    bad_density: Int[AnyArray, ""]
+    first_bad_density: Int[AnyArray, ""]
     stuck: Bool[Array, " leaves"]
     stored_mismatch: Array
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxnc.core.chains import MAX_R_HAT, Chains
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.status import Flag, Status
-from jaxnc.core.types import Rows
+from jaxnc.core.types import Diagnostics, Rows
 from jaxnc.draws.admission import Admission
 from jaxnc.draws.axes import MIN_DRAWS, unsorted, walker_order
 from jaxnc.draws.faults import Faults, raise_at_init, raise_faults
@@ -103,7 +103,7 @@ def admit_known(source: Source, model: Evaluator) -> tuple[KnownDraws | None, Ad
     order = np.arange(total) if reading.labelled else walker_order(positions)
     positions = positions[order]
     slopes = None
-    found = {}
+    found: Diagnostics = {}
     shape = reading.num_chains, total // reading.num_chains
     if reading.log_densities is not None:
         values = np.asarray(reading.log_densities, float)[order]
@@ -134,8 +134,8 @@ def admit_known(source: Source, model: Evaluator) -> tuple[KnownDraws | None, Ad
         bad = bad[good]
     raise_faults(faults._replace(bad_density=bad.sum(), first_bad_density=bad.argmax()), {}, total)
     order = np.arange(len(values)) if strayed else unsorted(positions, values)
-    by_chain = lambda x: None if x is None else x[order].reshape(*shape, *x.shape[1:])
-    draws = KnownDraws(*map(by_chain, (positions, values, slopes)))._replace(strayed=strayed)
+    by_chain: Callable = lambda x: None if x is None else x[order].reshape(*shape, *x.shape[1:])
+    draws = KnownDraws(by_chain(positions), by_chain(values), by_chain(slopes), strayed=strayed)
     found = {x: model.layout.dtype.type(y) for x, y in (found | {"r_hat": draws.r_hat()}).items()}
     moved = np.int32(counts[2].sum())
     flags = {Flag.DRAWS_MOVED: moved > 0, Flag.CHAINS_DISAGREE: found["r_hat"] > MAX_R_HAT}

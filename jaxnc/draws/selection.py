@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxnc.core.types import AnyArray
 from jaxnc.draws.axes import MIN_CHAIN_LENGTH, MIN_DRAWS
 from jaxnc.draws.reading import Reading
 from jaxnc.runtime.control import is_traced
@@ -44,7 +45,7 @@ def _in_no_chain(draws: PyTree, shares: Array) -> Array:
     )
 
 
-def _take(reading: Reading, rows: Array, num_chains: int) -> Reading:
+def _take(reading: Reading, rows: AnyArray, num_chains: int) -> Reading:
     take = lambda x: (jax.numpy.asarray(x) if is_traced(rows) else x)[rows]
     draws, values = jax.tree.map(take, (reading.draws, reading.log_densities))
     return reading._replace(draws=draws, log_densities=values, num_chains=num_chains, weights=None)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxnc.core.density import Density
-from jaxnc.core.types import Positions
+from jaxnc.core.types import AnyArray, Positions
 from jaxnc.numerics.arrays import namespace
 
 NUM_SPOT_CHECKS = 12
@@ -31,7 +31,7 @@ class Stored(NamedTuple):
     rounded: Array
 
 
-def compare_stored(values: Array, log_jacobians: Array, rows: np.ndarray, own: Array) -> Stored:
+def compare_stored(values: AnyArray, log_jacobians: Array, rows: np.ndarray, own: Array) -> Stored:
     """Hold some `rows` against the target's `own` values. They may hold the Jacobians, or not."""
     xp = namespace(values, own)
     readings = xp.stack([values + log_jacobians, values])

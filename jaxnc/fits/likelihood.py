@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxnc.core.model import Layout
-from jaxnc.core.types import Rows
+from jaxnc.core.types import AnyArray, Rows
 from jaxnc.numerics.arrays import finite, log_sum_exp
 from jaxnc.runtime.executables import Batched
 from jaxnc.runtime.programs import Program
@@ -44,8 +44,8 @@ class _Motion(NamedTuple):
     origin: Array
     params: Array
     centre: Array
-    shifts: Array
-    stretches: Array
+    shifts: AnyArray
+    stretches: AnyArray
 
 
 def _moved(motion: _Motion, params: Array, position: Array) -> Array:

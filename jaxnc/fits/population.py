@@ -13,7 +13,7 @@ from scipy import special
 from jaxnc.auto.method import Auto
 from jaxnc.core.results import Ratio
 from jaxnc.core.status import Status
-from jaxnc.core.types import Record
+from jaxnc.core.types import AnyArray, Record
 from jaxnc.targets.target import Target
 from jaxnc.verbs import write_up
 from jaxnc.verbs.comparison import Comparison
@@ -40,10 +40,10 @@ class GroupComparison(Comparison):
     """
 
     units: tuple = eqx.field(static=True, kw_only=True)
-    frequencies: Float[Array, " models"] = eqx.field(kw_only=True)
-    frequency_intervals: Float[Array, "2 models"] = eqx.field(kw_only=True)
-    exceedance: Float[Array, " models"] = eqx.field(kw_only=True)
-    protected_exceedance: Float[Array, " models"] = eqx.field(kw_only=True)
+    frequencies: Float[AnyArray, " models"] = eqx.field(kw_only=True)
+    frequency_intervals: Float[AnyArray, "2 models"] = eqx.field(kw_only=True)
+    exceedance: Float[AnyArray, " models"] = eqx.field(kw_only=True)
+    protected_exceedance: Float[AnyArray, " models"] = eqx.field(kw_only=True)
 
     _exported: ClassVar[tuple[str, ...]] = (
         *Comparison._exported,
@@ -132,8 +132,9 @@ def with_the_population(each: Comparison, units: tuple, weights: np.ndarray) -> 
     by_chance = special.expit(np.log(shares @ means).sum() - result.log_z)
     is_largest = means == means.max()
     notes = () if result.ok else (f"The frequencies are not reliable: {result.status}",)
+    fields: Record = vars(each) | {"notes": (*each.notes, *notes)}
     return GroupComparison(
-        **vars(each) | {"notes": (*each.notes, *notes)},
+        **fields,
         units=units,
         frequencies=draws.mean(axis=0, dtype=float),
         frequency_intervals=np.quantile(draws, [0.025, 0.975], axis=0),

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxnc.core.results import Result, plain, with_error
 from jaxnc.core.status import Status
-from jaxnc.core.types import Record
+from jaxnc.core.types import AnyArray, Record
 from jaxnc.runtime.extras import require
 
 
@@ -27,12 +27,12 @@ class CrossValidation(Result):
     """
 
     labels: tuple = eqx.field(static=True)
-    pointwise: Float[Array, " groups"]
-    pointwise_stderr: Float[Array, " groups"]
-    elpd: Float[Array, ""]
-    stderr: Float[Array, ""]
+    pointwise: Float[AnyArray, " groups"]
+    pointwise_stderr: Float[AnyArray, " groups"]
+    elpd: Float[AnyArray, ""]
+    stderr: Float[AnyArray, ""]
     group_status: Status
-    num_evaluations: Int[Array, ""]
+    num_evaluations: Int[AnyArray, ""]
 
     _exported: ClassVar[tuple[str, ...]] = (
         "pointwise", "pointwise_stderr", "elpd", "stderr", "num_evaluations",

@@ -7,11 +7,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxnc.core.results import Evidence, shared_fields
 from jaxnc.core.samples import Samples, entries
-from jaxnc.core.types import Record
+from jaxnc.core.types import AnyArray, Record
 from jaxnc.verbs.sample import as_samples
 
 _MOST_DOUBTS_SHOWN = 5
@@ -29,7 +28,7 @@ class Fits(Evidence):
     """
 
     names: tuple[Hashable, ...] = eqx.field(static=True)
-    draws: dict[str, Array]
+    draws: dict[str, AnyArray]
     doubts: tuple[str, ...] = eqx.field(static=True)
 
     _exported: ClassVar[tuple[str, ...]] = (*Evidence._exported, "draws")

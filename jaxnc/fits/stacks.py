@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
 from jaxnc.core.model import Traits
-from jaxnc.core.types import Point
+from jaxnc.core.types import AnyArray, Point
 from jaxnc.intake.normalising import normalised
 from jaxnc.runtime.programs import Program
 from jaxnc.targets.functions import Function, column_to_numpy, is_hashable, is_numeric
@@ -115,13 +115,9 @@ class Parts(NamedTuple):
         def of_leaf(leaf: Any) -> Hashable:
             if is_numeric(leaf):
                 return leaf.ndim, leaf.dtype.kind
-            return (
-                type(leaf)
-                if type(leaf) in (int, float)
-                else leaf
-                if is_hashable(leaf)
-                else _Same(leaf)
-            )
+            if type(leaf) in (int, float):
+                return type(leaf).__name__, None
+            return leaf if is_hashable(leaf) else _Same(leaf)
 
         return self.structure, *map(of_leaf, self.leaves)
 
@@ -177,9 +173,9 @@ class Stack:
         """They are the axes that grow with one more row."""
         first = self._first
         models = [first.model(first.resized(self._sizes + x * self._are_rows)) for x in (0, 1)]
-        if not isinstance(models[0], NumPyroModel):
-            raise TypeError("Only a NumPyro model has terms that can be masked.")
         own, longer = (x.current() for x in models)
+        if not (isinstance(own, NumPyroModel) and isinstance(longer, NumPyroModel)):
+            raise TypeError("Only a NumPyro model has terms that can be masked.")
         grown = longer.observed_shapes
         for name, shape in own.observed_shapes.items():
             axes = np.flatnonzero(np.not_equal(shape, grown[name]))
@@ -204,7 +200,7 @@ def _probe(model: Model) -> tuple[ArrayLike, tuple[Point, Traits]]:
     """The log density at one point that is not special, and what is static."""
     model = normalised(model)
     traced, layout = model.trace_at(None)
-    position = 0.3 * np.cos(np.arange(sum(layout.sizes)), dtype=layout.dtype)
+    position: AnyArray = 0.3 * np.cos(np.arange(sum(layout.sizes)), dtype=layout.dtype)
     parts = traced.forward.inline(layout.unravel(position), only="parts")
     return sum(parts), (layout.free, model.traits)
 

@@ -52,7 +52,8 @@ def _rescaling(traits: Traits, masses: Iterable[Evidence]) -> tuple[float, Trait
                 checked, constant_stderr=stderr * (stderr > 2 * _STDERR)
             )
         seen.append(mass)
-    if len(seen) != 1 or not seen[0].ok:
+    # It need not be known which reading is meant, if all give one constant.
+    if not seen or not all(x.ok and abs(x.log_z - mass.log_z) <= 4 * stderr for x in seen):
         return None
     remark = (
         f"As the prior of {', '.join(map(repr, traits.unchecked))} is written, the whole prior has "

@@ -111,7 +111,7 @@ def run_jittered(jaxpr: Jaxpr, inputs: Sequence[Array], salt: Array) -> list[Arr
     return list(map(read, jaxpr.outvars))
 
 
-def with_jittered_data(program: Program, salt: Array) -> Program:
+def with_jittered_data(program: Program, salt: Array | np.uint32) -> Program:
     """The program, if its float32 data had been rounded otherwise: by a last digit, up or down."""
 
     def moved(values: Array) -> Array:

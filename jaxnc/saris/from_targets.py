@@ -32,7 +32,7 @@ def _as_rows(params: Params) -> tuple[LogJoint, Array]:
         pieces = jnp.split(latents, ends[:-1], axis=-1)
         leaves = (x.reshape(shape) for x, shape in zip(pieces, layout.shapes, strict=True))
         model = params.model_with(params.values(vector))
-        return sum(model.forward(layout.structure.unflatten(leaves)).parts)
+        return jnp.add(*model.forward(layout.structure.unflatten(leaves)).parts)
 
     return log_joint, jnp.zeros((*count, ends[-1]), layout.dtype)
 

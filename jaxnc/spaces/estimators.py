@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxnc.auto.method import Auto
 from jaxnc.auto.plan import Plan, findings
+from jaxnc.auto.planner.call import host_key
 from jaxnc.auto.planner.pool import resample, shares_of
 from jaxnc.auto.plans.machines import OnHost
 from jaxnc.auto.plans.recipe import Recipe
@@ -62,9 +63,7 @@ class OneByOne:
         self.spent = 0.0
 
     def _key(self) -> PRNGKeyArray:
-        return jax.random.wrap_key_data(
-            self._rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
-        )
+        return jax.random.wrap_key_data(host_key(self._rng), impl="threefry2x32")
 
     def source(self, mask: Rows) -> Source:
         """The model, traced."""

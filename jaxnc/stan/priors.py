@@ -7,6 +7,7 @@ with a switch, so that one library gives the whole and the prior alone.
 import collections
 import dataclasses
 import enum
+import operator
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -71,7 +72,7 @@ class _Flow(NamedTuple):
     def joined(cls, flows: Iterable["_Flow"]) -> "_Flow":
         total = cls()
         for flow in flows:
-            total = cls._make(old | new for old, new in zip(total, flow, strict=True))
+            total = cls._make(map(operator.or_, total, flow))
         return total
 
 

@@ -15,12 +15,12 @@ from collections.abc import Collection, Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, ArrayLike, Scalar
 from numpyro import handlers
 from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
-from jaxnc.core.types import Point
+from jaxnc.core.types import AnyArray, Point
 from jaxnc.runtime.extras import require
 from jaxnc.runtime.programs import Program, inputs_read
 from jaxnc.targets.bounds import bounded
@@ -113,7 +113,7 @@ def _listed(model: NumPyroFunction, sites: Sites, point: Point, without: Collect
         for latent, own in zip(sites.discrete, columns, strict=True)
     }
 
-    def log_density(ranks: Mapping[str, Array]) -> Scalar:
+    def log_density(ranks: Mapping[str, AnyArray]) -> ArrayLike:
         trace = _run_at(model, point, ranks)
         return sum(jnp.sum(log_probs(trace[name])) for name in trace if name not in without)
 
@@ -171,8 +171,8 @@ def _for_enumerating(model: NumPyroFunction, sites: Sites) -> Sites:
         raise ValueError(f"{sites.unplated} Put it inside numpyro.plate.")
     # Any values that are not special will do, so these need not follow the user's key.
     generator = np.random.default_rng(0)
-    ranks = {
-        x.name: generator.integers(x.num_values, size=x.cells[x.is_scanned :])
+    ranks: dict[str, AnyArray] = {
+        x.name: generator.integers(x.num_values or 0, size=x.cells[x.is_scanned :])
         for x in sites.discrete
     }
     free = {x.name: generator.normal(size=x.free_shape) / 2 for x in sites.continuous}
@@ -183,7 +183,7 @@ def _for_enumerating(model: NumPyroFunction, sites: Sites) -> Sites:
             return nth_value(chart, ranks[site["name"]]), None
         return chart.value_at(at_step(free[site["name"]], site, len(chart.free_shape))), None
 
-    def both_ways() -> tuple[Scalar, Scalar]:
+    def both_ways() -> tuple[ArrayLike, Scalar]:
         trace = run_with(model, visit)
         plain = [
             _finite_terms(log_probs(x | {"scale": None}))

@@ -68,7 +68,7 @@ class Params:
         """By site, in the model's own space."""
         found = self._unravel(jnp.asarray(vector))
         maps = {name: bijection(support) for name, support in self._supports.items()}
-        return {name: x if maps[name] is None else maps[name](x) for name, x in found.items()}
+        return {name: own(x) if (own := maps[name]) else x for name, x in found.items()}
 
     def model_with(self, values: Point) -> NumPyroModel:
         """The model with these values."""

@@ -74,7 +74,7 @@ def pin_for(
     elif isinstance(family, dist.LKJ) and not (
         is_held[..., 1:, 1:].any() or is_held[..., 0, 0].any()
     ):
-        is_inside = not np.any(abs(held) >= 1)
+        is_inside = ~np.any(abs(held) >= 1)
         pin = _with_correlations
     else:
         raise refuse_entries(name)

@@ -88,7 +88,9 @@ def _to_jax(inputs: list[Any], outputs: list[Any]) -> Graph:
     # PyMC gives zero density where a check on parameters fails. JAX would drop the check.
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
     try:
-        return get_jaxified_graph(plain, graph.outputs)
+        # The function outlives any trace in which it is made, and so must its constants.
+        with jax.core.eval_context():
+            return get_jaxified_graph(plain, graph.outputs)
     except NotImplementedError as error:
         raise ValueError(
             f"Part of this PyMC model has no JAX form: {error}. Register one with PyTensor's "

@@ -66,7 +66,7 @@ class Generative:
             "model that makes its data."
         )
         function = self.model.function.converted(column_to_numpy)
-        censored = []
+        censored: list[str] = []
 
         def simulated() -> Data:
             trace = run_with(function, feasible)

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro import handlers
 
-from jaxnc.core.types import Record
+from jaxnc.core.types import AnyArray, Record
 from jaxnc.targets.bounds import bounded
 from jaxnc.targets.charts import Chart, chart_of, family_of, is_improper, is_masked
 from jaxnc.targets.constants import density_in_words, has_atoms, is_unchecked, support_in_words
@@ -32,7 +32,7 @@ def chart_at(site: Site) -> Chart:
     return chart_of(site["fn"], site["kwargs"].get("sample_shape") or ())
 
 
-def at_step(values: Array, site: Site, ndim: int) -> Array:
+def at_step(values: AnyArray, site: Site, ndim: int) -> Array:
     """The part of a site's `values` for the present step of a `scan`, if it is in one."""
     step = site["infer"].get("_scan_current_index")
     return values if step is None or jnp.ndim(values) == ndim else jnp.asarray(values)[step]
@@ -61,7 +61,7 @@ def record_of(site: Site) -> PyTree:
     return record if steps is None or jnp.ndim(steps) != 1 else jax.tree.map(in_order, record)
 
 
-def nth_value(chart: Chart, index: Array | int = 0) -> Array:
+def nth_value(chart: Chart, index: AnyArray = 0) -> Array:
     """A discrete site's value, by its place in the support."""
     values = jnp.asarray(chart.family.enumerate_support(expand=False))
     values = values.reshape(len(values), *chart.family.event_shape)

@@ -72,7 +72,7 @@ class LeftOut(_Wrapped):
         image = self.whole.forward(free)
         terms = self.whole.observed_terms(free).items()
         rest = sum(jnp.sum(jnp.where(self.kept.get(name, True), x, 0)) for name, x in terms)
-        return image._replace(parts=(image.parts[0], rest))
+        return image._replace(parts=(image.parts[0], jnp.asarray(rest)))
 
     @property
     def traits(self) -> Traits:

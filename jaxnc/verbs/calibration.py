@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxnc.core.results import Evidence, Result, plain, with_error
 from jaxnc.core.status import Status
-from jaxnc.core.types import Record
+from jaxnc.core.types import AnyArray, Record
 from jaxnc.numerics.reliability import POWER
 from jaxnc.runtime.tables import format_table
 
@@ -23,7 +23,7 @@ def _most_by_chance(share: float, count: int) -> float:
     return share + 3 * math.sqrt(share / count)
 
 
-def exceeds(events: np.ndarray, share: float) -> bool:
+def exceeds(events: AnyArray, share: float) -> bool:
     """Whether they are clearly more common than this share."""
     return bool(events.mean() > _most_by_chance(share, len(events)))
 

@@ -126,7 +126,7 @@ def _reweighted(
     size = int(np.clip(_MOST_ENTRIES / width, *_NUM_DRAWS)) // _NUM_STRETCHES * _NUM_STRETCHES
     result, _, sample = jax.device_get(estimate_from(source, method, True, size))
 
-    def by_group(model: Model, free: dict[str, Array]) -> Array:
+    def by_group(model: Model, free: dict[str, Array]) -> ArrayLike:
         terms = model.observed_terms(free)
         return sum(jax.ops.segment_sum(terms[x].ravel(), places[x].ravel(), count) for x in places)
 

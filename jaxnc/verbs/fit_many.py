@@ -17,7 +17,7 @@ from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.results import Evidence, shared_fields, warn_caller
 from jaxnc.core.samples import leaf_names
 from jaxnc.core.status import Flag, Status
-from jaxnc.core.types import Point, TargetLike
+from jaxnc.core.types import Point, Record, TargetLike
 from jaxnc.fits.result import Fits
 from jaxnc.fits.stacks import Parts, Stack, probed, stacks_of
 from jaxnc.fits.store import kept_in
@@ -74,7 +74,7 @@ def _doubt(result: Evidence) -> str:
 def _as_fits(result: Evidence, draws: Point, members: Sequence[int], doubts: Sequence[str]) -> Fits:
     """They are named by their places, until all are joined."""
     named = dict(zip(leaf_names(draws), jax.tree.leaves(draws), strict=True))
-    fields = shared_fields(result) | {"diagnostics": {}}
+    fields: Record = shared_fields(result) | {"diagnostics": {}}
     return Fits(result.log_z, tuple(map(int, members)), named, tuple(doubts), **fields)
 
 
@@ -98,12 +98,14 @@ def _joined(parts: Sequence[Fits], names: Sequence[Hashable]) -> Fits:
         found = np.full((len(names), *shape), blank)
         for part in parts:
             values = np.asarray(read(part))
-            found[list(part.names)] = blank
-            found[(list(part.names), *map(slice, values.shape[1:]))] = values
+            places = np.array(part.names)
+            found[places] = blank
+            cells: tuple = places, *map(slice, values.shape[1:])
+            found[cells] = values
         return found
 
     fitted = [x for x in parts if np.isfinite(x.log_z).any()]
-    draws = {}
+    draws: Record = {}
     for site in fitted[0].draws if fitted else ():
         own = [x.draws[site] for x in fitted if site in x.draws]
         if len(own) == len(fitted) and len({x.ndim for x in own}) == 1:
@@ -160,9 +162,8 @@ class _Fitter:
             doubt = f"Its data hold NaN or infinite values. Drop those rows. {doubt}"
         # The notes on one data set's doubts are not those of all.
         result = dataclasses.replace(result, notes=() if doubt else result.notes)
-        return _as_fits(
-            *jax.tree.map(lambda x: np.asarray(x)[None], (result, draws)), [index], [doubt]
-        )
+        result, draws = jax.tree.map(lambda x: np.asarray(x)[None], (result, draws))
+        return _as_fits(result, draws, [index], [doubt])
 
     def alone(self, index: int) -> Fits:
         """One data set by the method itself. What is wrong with it stops no other."""
@@ -244,8 +245,9 @@ def fit_many(
     if is_traced(key) or not outside_transformations():
         raise ValueError("fit_many runs its own batches. Call it outside jit, vmap and replicate.")
     names, data = zip(*_named(datasets), strict=True)
-    if folder is not None:
-        Path(folder).mkdir(parents=True, exist_ok=True)
+    path = None if folder is None else Path(folder)
+    if path:
+        path.mkdir(parents=True, exist_ok=True)
     models = {}
     errors = {}
     for index, each in enumerate(data):
@@ -256,7 +258,7 @@ def fit_many(
     if not models:
         raise errors[0]
     parts = {index: Parts.of(model) for index, model in models.items()}
-    fitter = _Fitter(key, models, parts, num_draws, method, folder and Path(folder))
+    fitter = _Fitter(key, models, parts, num_draws, method, path)
     found = [_failure(*pair) for pair in errors.items()]
     left = dict.fromkeys(models)
     # An empty array has no row to pad with.
@@ -273,7 +275,7 @@ def fit_many(
                 found.append(chunk)
                 for index in np.array(chunk.names)[chunk.ok].tolist():
                     left.pop(index, None)
-                advance(np.count_nonzero(chunk.ok))
+                advance(int(chunk.ok.sum()))
         for index in left:
             found.append(fitter.alone(index))
             advance(1)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from jaxnc.auto.batch.calls import Call, answer
 from jaxnc.auto.method import Auto
 from jaxnc.auto.plan import Plan
-from jaxnc.auto.planner.call import generator_from
+from jaxnc.auto.planner.call import generator_from, host_key
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.results import Evidence, warn_if_unreliable
 from jaxnc.core.status import Status
@@ -59,7 +59,7 @@ class _Study:
         self.model = model
         self.draws = draws
         self.method = method
-        self.default = getattr(method, "_default", method)
+        self.default = cast(Auto, method._default) if isinstance(method, Plan) else method
         self.source = read_source(key, model, Given(draws))
         # A traced key cannot seed the host, where the shares of the prior are found once for all.
         self.rng = np.random.default_rng(0) if is_traced(key) else generator_from(key).spawn(1)[0]
@@ -153,7 +153,7 @@ class _StudyOnHost(_Study):
         return nulls.on_the_edge(held, self._posterior.evaluator, self._points)
 
     def _smaller(self, model: Model, edges: set[str], is_alike: bool) -> Evidence:
-        key = self.rng.integers(2**32, size=4, dtype=np.uint32)
+        key = host_key(self.rng)
         read = functools.partial(read_source, key, model, Given(None), None)
         source = read()
         smaller = sum(source.layout.sizes) and self.default._evaluator(*source[1:3], source)

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxnc.auto.method import Auto
 from jaxnc.core.results import Evidence, shared_fields, warn_if_unreliable
 from jaxnc.core.status import Flag, Status, without
-from jaxnc.core.types import Point, Rows, TargetLike
+from jaxnc.core.types import Point, Record, Rows, TargetLike
 from jaxnc.draws.source import Given, read_source
 from jaxnc.fits.likelihood import TINY_CURVATURE, Level, Likelihood, spectrum
 from jaxnc.fits.maximum import MaximumLikelihood
@@ -24,6 +24,7 @@ from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.programs import Program
 from jaxnc.runtime.settings import lenient
 from jaxnc.targets.functions import with_usable_arguments
+from jaxnc.targets.numpyro_model import NumPyroModel
 from jaxnc.targets.params import Params
 from jaxnc.verbs.running import check_method, estimate_from
 
@@ -62,9 +63,9 @@ class _Round(NamedTuple):
 
 
 def _log_density(params: Params, free: Point) -> Program:
-    def trace(model: object) -> Program:
+    def trace(model: NumPyroModel) -> Program:
         own = copy.copy(params)
-        own.model = model  # type: ignore[assignment]
+        own.model = model
         at = lambda vector, free: sum(own.model_with(own.values(vector)).forward(free).parts)
         return Program.trace(at, params.start, free)
 
@@ -173,17 +174,17 @@ def _result(last: _Round, params: Params, spent: float) -> MaximumLikelihood:
     kept = tuple(x for x in result.conditions if x.site not in params.names)
     dropped = {x.note for x in result.conditions if x not in kept}
     doubts = Status.of({Flag.FIT_UNFINISHED: is_flat.any() or not last.has_ended})
+    own: Record = {
+        "stderr": np.hypot(result.stderr, np.hypot(last.top.stderr, to_come)),
+        "num_evaluations": spent,
+        "status": without(result.status, Flag.CONDITIONAL, not kept) | doubts,
+        "diagnostics": {"num_params": np.asarray(len(vector))},
+        "notes": (*notes, *(x for x in result.notes if x not in dropped)),
+        "conditions": kept,
+    }
     return MaximumLikelihood(
         result.log_z + last.top.gain + to_come,
-        **shared_fields(result)
-        | {
-            "stderr": np.linalg.norm([result.stderr, last.top.stderr, to_come]),
-            "num_evaluations": spent,
-            "status": without(result.status, Flag.CONDITIONAL, not kept) | doubts,
-            "diagnostics": {"num_params": np.asarray(len(vector))},
-            "notes": (*notes, *(x for x in result.notes if x not in dropped)),
-            "conditions": kept,
-        },
+        **shared_fields(result) | own,
         params=jax.tree.map(rounded, values, reads(on_bound)),
         standard_errors=errors(covariance),
         on_bound=reads(on_bound),

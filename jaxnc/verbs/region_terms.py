@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxnc.auto.method import Auto
-from jaxnc.auto.planner.call import generator_from, plan_evidence
+from jaxnc.auto.planner.call import generator_from, host_key, plan_evidence
 from jaxnc.auto.planner.drawing import effort_of_a_draw, weighted_draws
 from jaxnc.auto.planner.search import far_positions
 from jaxnc.core.evaluator import Evaluator
@@ -71,7 +71,7 @@ def sites_of(model: Model, source_free: Point, held: nulls.Held) -> Program:
 def _integral(model: Evaluator, method: Auto, rng: np.random.Generator, start: Rows) -> Evidence:
     order = method._order(None)._replace(reviews=False)
     # The planner takes its random numbers from any array of integers.
-    return plan_evidence(rng.integers(2**32, size=4), model, start, order, False).result
+    return plan_evidence(host_key(rng), model, start, order, False).result
 
 
 def _within(
@@ -102,7 +102,7 @@ class Posterior:
         self.evaluator = evaluator
         self.method = method
         self.rng = generator_from(source.key)
-        source = source._replace(key=self.rng.integers(2**32, size=4, dtype=np.uint32))
+        source = source._replace(key=host_key(self.rng))
         whole, sample, self._attempt = run_planner(source, method, evaluator, True)
         assert sample is not None
         self.whole: Evidence = jax.device_get(whole)

@@ -18,7 +18,7 @@ from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.model import Layout
 from jaxnc.core.results import AnyEstimate, count
 from jaxnc.core.status import USUAL_STDERR, Flag, Status, assess_error, without
-from jaxnc.core.types import Rows
+from jaxnc.core.types import AnyArray, Rows
 from jaxnc.numerics.arrays import finite, namespace
 from jaxnc.runtime.compiling import compiled_roughly
 from jaxnc.runtime.control import is_traced
@@ -42,7 +42,7 @@ def _bias(forward: Program, layout: Layout, sample: Weighted) -> Array:
     )
     traced = jax.make_jaxpr(log_density)(forward, points[0])
 
-    def run(x: Array, salt: Array) -> Array:
+    def run(x: Array, salt: AnyArray) -> Array:
         choose = lambda moved, plain: jnp.where(salt == 0, plain, moved)
         data = jax.tree.leaves(jax.tree.map(choose, with_jittered_data(forward, salt), forward))
         return run_jittered(traced.jaxpr, [*traced.consts, *data, x], salt)[0]

@@ -16,7 +16,7 @@ from jaxnc.core.evaluator import Part
 from jaxnc.core.methods import EvidenceMethod, Sampler
 from jaxnc.core.results import Evidence, warn_if_unreliable
 from jaxnc.core.samples import Samples
-from jaxnc.core.types import Point, TargetLike
+from jaxnc.core.types import Point, Rows, TargetLike
 from jaxnc.draws.source import Given, Source, is_empty, read_source
 from jaxnc.intake.normalising import normalised
 from jaxnc.intake.reading import read
@@ -58,7 +58,7 @@ def _with_draws(
     xp = namespace(sample.log_weights)
     sums = xp.cumsum(xp.exp(sample.log_weights - sample.log_weights.max()))
     rows = xp.searchsorted(sums, (np.arange(num_draws) + 0.5) / num_draws * sums[-1])
-    positions = sample.positions[xp.minimum(rows, len(sums) - 1)]
+    positions: Rows = sample.positions[xp.minimum(rows, len(sums) - 1)]
     if is_traced(positions, sites):
         draws = _sites(part, positions)
     else:

@@ -13,14 +13,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxnc.auto.carrying import as_chains, estimate_carried
 from jaxnc.auto.method import Auto
-from jaxnc.auto.planner.call import generator_from
+from jaxnc.auto.planner.call import generator_from, host_key
 from jaxnc.auto.planner.following import Anchor, Setting, follow
 from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.model import Layout, TracedModel
 from jaxnc.core.results import Evidence, count, warn_if_unreliable
 from jaxnc.core.status import Flag, Status
-from jaxnc.core.types import DrawsLike, Rows, TargetLike
+from jaxnc.core.types import DrawsLike, TargetLike
 from jaxnc.draws.on_host import KnownDraws
 from jaxnc.draws.source import Given, Source
 from jaxnc.intake.normalising import normalised
@@ -81,7 +81,7 @@ def _by_anchors(
     results = list[Evidence]()
 
     def anchor_at(own: Evaluator, start: KnownDraws | None) -> Anchor:
-        key: Rows = rng.integers(2**32, size=2, dtype=np.uint32)
+        key = host_key(rng)
         given = source._replace(key=key) if own is model else Source(key, own.model, own.layout)
         result, sample, _ = run_planner(given, method, own, True, start)
         assert sample is not None

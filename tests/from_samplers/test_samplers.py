@@ -91,7 +91,7 @@ def test_bilby_with_emcee_and_a_conditional_prior(tmp_path):
             return stats.norm.logpdf([parameters["top"], parameters["below"]], [2, 1.5], 0.5).sum()
 
     def up_to_the_top(reference_params, top):
-        return {"minimum": 0.0, "maximum": top}
+        return {"minimum": 0.0, "maximum": np.maximum(top, 1e-9)}  # Walkers also try below zero.
 
     bilby.core.utils.random.seed(0)
     np.random.seed(0)

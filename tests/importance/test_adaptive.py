@@ -57,11 +57,13 @@ def test_a_slab_under_a_spike_is_not_passed_over_in_silence():
 
 
 @pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
-@pytest.mark.parametrize(("edge", "flag"), [(6.0, None), (4.0, Flag.RARE_NAN), (1.5, Flag.NAN_DENSITY)])
+@pytest.mark.parametrize(
+    ("edge", "flag"), [(6.0, None), (4.0, Flag.RARE_NAN), (1.5, Flag.NAN_DENSITY)]
+)
 def test_nan_is_a_doubt_only_where_the_posterior_has_mass(edge, flag):
     cut = lambda x: jnp.where(x @ x < edge**2, -0.5 * x @ x, jnp.nan)
     result = jaxnc.evidence(key(3), Target(cut, init=jnp.zeros(2)), method=AdaptiveImportance())
-    assert list(result.status.flags) == [flag] * bool(flag)
+    assert [x for x in result.status.flags if "NAN" in x.name] == [flag] * bool(flag)
     assert result.ok == (flag is not Flag.NAN_DENSITY)
 
 

@@ -153,6 +153,8 @@ def test_a_null_that_frees_many_effects_is_not_misled_by_the_whole_posterior():
         scale = sample("scale", dist.HalfNormal(2.0))
         sample("y", dist.Normal(scale * sample("effects", dist.Normal().expand([25]))), obs=y)
 
-    result = jaxnc.hypotheses(key(0), Target.from_numpyro(model), {"none": {"scale": 0.0}, "any": None})
+    result = jaxnc.hypotheses(
+        key(0), Target.from_numpyro(model), {"none": {"scale": 0.0}, "any": None}
+    )
     assert result.ok and abs(result.log_z[0] - stats.norm.logpdf(y).sum()) < 0.04
     assert result.log_bayes_factor("none", "any").num_evaluations < 300_000

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxnc.auto.annealing.fitting import Clues, search_reference
 from jaxnc.auto.annealing.funnels import cost_of_funnels
 from jaxnc.auto.annealing.moves import NUM_SCOUTS
-from jaxnc.auto.annealing.population import NUM_ISLANDS, TAIL_SHARE
+from jaxnc.auto.annealing.population import NUM_ISLANDS
 from jaxnc.auto.annealing.reference import ReferencePath
 from jaxnc.auto.annealing.rounds import Rounds, Sizes, run_rounds
 from jaxnc.auto.annealing.search import MOST_DIMENSIONS, find_modes, region_of
@@ -38,7 +38,6 @@ class _Limits:
         fewest_islands: With fewer effective ones, the error bar is itself mostly noise.
         hurried_variance: If the islands' log Z vary more, the last check must have had room for
             the `fewest_walks`.
-        noise_of_the_tail: By chance, walks put about this much more in the tail than the runs did.
         share_beyond_draws: Complete draws leave far less of the posterior beyond their range.
     """
 
@@ -52,7 +51,6 @@ class _Limits:
     fewest_islands: float = 6.0
     hurried_variance: float = 0.2
     fewest_walks: int = 16
-    noise_of_the_tail: float = 0.004
     most_overflow: float = 0.1
     share_beyond_draws: float = 0.03
 
@@ -148,7 +146,7 @@ def _report(
     tally = state.tally
     # Outside the tail the runs have the mass right, and the walks say what share of it that is.
     # They are slow to reach the end of a tail, so all that they add is in the error bar too.
-    overflow = jnp.maximum(state.run.tail_share - TAIL_SHARE - _LIMITS.noise_of_the_tail, 0)
+    overflow = state.overflow
     log_z = state.offset + tally.log_mean - jnp.log1p(-overflow)
     stderr, status = assess_error(log_z, jnp.hypot(tally.stderr, overflow))
     failed = state.nan_share > jnp.maximum(stderr, request.stderr)

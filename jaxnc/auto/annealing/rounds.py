@@ -3,7 +3,8 @@
 The search starts from the prior. Each later run starts from a reference that was fitted to the
 particles before it, at a pace that follows from their spread. Then both are frozen, and runs are
 repeated until the error is small enough. Last, the particles walk on, to see whether they drift
-into a tail that the runs were too quick for. Every round is the same compiled code.
+into a tail that the runs were too quick for. If they do, the reference is fitted to them, and the
+count begins anew. Every round is the same compiled code.
 """
 
 import dataclasses
@@ -22,10 +23,13 @@ from jaxnc.auto.annealing.funnels import Funnel, cost_of_funnels, find_funnels
 from jaxnc.auto.annealing.moves import Steps
 from jaxnc.auto.annealing.population import NUM_ISLANDS, Course, Run
 from jaxnc.auto.annealing.reference import ReferencePath
-from jaxnc.auto.annealing.tally import Kept, Tally
+from jaxnc.auto.annealing.tally import TAIL_SHARE, Kept, Tally
 from jaxnc.numerics.arrays import finite
 from jaxnc.runtime.compiling import compiled, compiled_roughly
 from jaxnc.runtime.control import on_host, repeat_while, when
+
+# By chance, walks put about this much more in the tail than the runs did.
+_NOISE_OF_THE_TAIL = 0.004
 
 
 class Phase(enum.IntEnum):
@@ -106,6 +110,11 @@ class Rounds(NamedTuple):
     spent_counting: Array
     num_nan: Array
     nan_share: Array
+
+    @property
+    def overflow(self) -> Array:
+        """After the last check: the share of the posterior that the runs did not reach."""
+        return jnp.maximum(self.run.tail_share - TAIL_SHARE - _NOISE_OF_THE_TAIL, 0)
 
 
 @compiled_roughly
@@ -245,6 +254,21 @@ def _counted(sizes: Sizes, state: Rounds) -> Rounds:
     return state._replace(phase=_after_counting(state, sizes).astype(jnp.int32))
 
 
+def _begins_anew(state: Rounds, sizes: Sizes) -> Array:
+    """Whether the last check found mass that spoils the error, with room to go round again."""
+    is_spoilt = jnp.hypot(state.tally.stderr, state.overflow) > sizes.stderr
+    has_room = state.spent < sizes.trial_share * jnp.minimum(sizes.usual_budget, sizes.budget)
+    return is_spoilt & (state.overflow > sizes.stderr / 3) & has_room
+
+
+def _uncounted(state: Rounds) -> Rounds:
+    return state._replace(
+        tally=Tally.blank(state.pace.dtype),
+        kept=Kept.blank(state.run),
+        spent_counting=jnp.zeros_like(state.spent),
+    )
+
+
 def _course(state: Rounds, sizes: Sizes) -> Course:
     """That of the next round."""
     left = sizes.budget - state.spent
@@ -288,8 +312,10 @@ def _advance(key: PRNGKeyArray, state: Rounds, clues: Clues, sizes: Sizes, goal:
         nan_share=jnp.where(run.spent > run.log_weights.size, finite(met_nan), state.nan_share),
     )
     state = when(phase == Phase.COUNT, functools.partial(_counted, sizes), state)
-    state = when(phase < Phase.COUNT, functools.partial(_learnt, fit_key, clues, sizes), state)
-    return state._replace(phase=jnp.where(phase == Phase.VERIFY, Phase.DONE, state.phase))
+    learns = (phase < Phase.COUNT) | ((phase == Phase.VERIFY) & _begins_anew(state, sizes))
+    state = when(learns, lambda x: _learnt(fit_key, clues, sizes, _uncounted(x)), state)
+    is_done = (phase == Phase.VERIFY) & ~learns
+    return state._replace(phase=jnp.where(is_done, Phase.DONE, state.phase))
 
 
 def run_rounds(

@@ -49,7 +49,9 @@ class Members:
         self._fn = fn
         self._calls: list[Call] = []
         self._skeletons: list[Skeleton] = []
-        shapes = jax.eval_shape(lambda *x: self._record(*x, self._note).results, key, np.uint32(0))
+        shapes = jax.eval_shape(
+            lambda key, index: self._record(key, index, self._note).results, key, np.uint32(0)
+        )
         self.blanks: list[Estimate] = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
     def _note(self, number: int, call: Call) -> Estimate:

@@ -104,7 +104,8 @@ def conditionals(
         elsewhere: Positions of many kinds, at which Gaussian latents must still be Gaussian.
     """
     # Near the origin scales are moderate, and random values leave no derivative zero by chance.
-    points = [model.start() + 0.1 * rng.standard_normal(model.dim), *[hint] * (hint is not None)]
+    points = [model.start() + 0.1 * rng.standard_normal(model.dim)]
+    points += [] if hint is None else [hint]
     usable = np.isfinite(model.values(np.array(points)))
     points = [x for x, kept in zip(points, usable, strict=True) if kept]
     if not points or model.walled.sum() > MOST_GLOBALS:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxnc.auto.modes.shapes import Modes, log_volume
-from jaxnc.core.types import Positions
+from jaxnc.core.types import AnyArray, Positions
 from jaxnc.numerics.arrays import finite, namespace
 from jaxnc.runtime.control import repeat_while
 
@@ -59,7 +59,7 @@ def thorough_batches(dim: int) -> int:
     return round(min(_HARDER ** min(dim - 1, MOST_BATCHES), MOST_BATCHES))
 
 
-def batches_for(modes: Modes, first_look: Bool[Array, ""]) -> Array:
+def batches_for(modes: Modes, first_look: Bool[AnyArray, ""]) -> Array:
     """Many among unequal modes; otherwise a few, once."""
     thorough = thorough_batches(modes.centres.shape[1])
     usual = first_look * min(thorough, _USUAL_BATCHES)
@@ -70,7 +70,7 @@ def probe(
     values: Callable[[Positions], Array],
     modes: Modes,
     afar: Callable[[Array], Positions],
-    most: Array,
+    most: AnyArray,
 ) -> Leads:
     """Evaluate up to `most` batches, each of them on the way to the points `afar(its number)`."""
     xp = namespace(modes.centres)

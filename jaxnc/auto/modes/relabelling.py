@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.model import Layout
-from jaxnc.core.types import Position, Positions, Rows
+from jaxnc.core.types import AnyArray, Position, Positions, Rows
 from jaxnc.numerics.arrays import Either, where_rows
 from jaxnc.runtime.compiling import compiled
 
@@ -48,7 +48,7 @@ class Relabelling(NamedTuple):
         """Many maps, along a leading axis."""
         return cls(*map(np.stack, zip(*maps, strict=True)))
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: AnyArray) -> Array:
         return values[..., self.sources] * self.signs
 
 
@@ -177,7 +177,7 @@ def is_broken(change: Array, log_density: Array) -> Bool[Array, "..."]:
     return abs(change) > 0.01 + 1e-3 * abs(log_density)
 
 
-def imbalance(values: Array, moved: Array) -> Array:
+def imbalance(values: AnyArray, moved: AnyArray) -> Array:
     """How far from even the odds are, in the worst entry, that a draw exceeds its image."""
     signs = (values > moved).astype(np.float32) - (values < moved).astype(np.float32)
     return abs(signs.mean(axis=-2)).max() / 2

@@ -14,7 +14,7 @@ from jaxnc.core.chains import Weighted
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.results import Evidence
 from jaxnc.core.status import Flag
-from jaxnc.core.types import Rows
+from jaxnc.core.types import AnyArray, Rows
 from jaxnc.draws.on_host import KnownDraws
 from jaxnc.runtime.host_errors import forgiving
 
@@ -30,6 +30,11 @@ class Planned(NamedTuple):
 def generator_from(key: PRNGKeyArray) -> np.random.Generator:
     """The host's random numbers for this key."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key) if key.ndim == 0 else key))
+
+
+def host_key(rng: np.random.Generator) -> AnyArray:
+    """A raw key from the generator, which costs no call of JAX."""
+    return rng.integers(2**32, size=2, dtype=np.uint32)
 
 
 def plan_evidence(

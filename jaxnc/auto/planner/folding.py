@@ -230,8 +230,10 @@ def plan_folding(model: Evaluator, draws: Rows, found: Symmetries) -> Folding | 
     statistics = list[np.ndarray]()
 
     for number, each in enumerate(sets):
-        sizes = np.where(mirrored, np.abs(values), values)[:: -(-len(values) // _NUM_TRIAL_DRAWS)]
-        statistics.append(_statistics(shapes, sizes, each, sets[number + 1 :]))
+        trial: Rows = np.where(mirrored, np.abs(values), values)[
+            :: -(-len(values) // _NUM_TRIAL_DRAWS)
+        ]
+        statistics.append(_statistics(shapes, trial, each, sets[number + 1 :]))
         ordering = Folding(model, mirrored, [each], statistics[-1:], flips[:0], flips[:0])
         values = ordering.fold_values(values)[0]
     return Folding(model, mirrored, sets, statistics, *_sides(values, flips))

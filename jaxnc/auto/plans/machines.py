@@ -15,7 +15,7 @@ from jaxnc.auto.modes import relabelling
 from jaxnc.auto.modes.relabelling import Relabelling
 from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
-from jaxnc.core.types import Rows
+from jaxnc.core.types import AnyArray, Rows
 from jaxnc.numerics import random
 
 State = TypeVar("State")
@@ -158,7 +158,7 @@ class InTrace(Machine):
         outer = self._turn
         before = self.spent
 
-        def turn(state: State, index: Array) -> tuple[State, PyTree]:
+        def turn(state: State, index: AnyArray) -> tuple[State, PyTree]:
             self._turn = outer * np.uint32(count) + index
             self.spent = 0
             return step(state, index.astype(self.dtype))
