@@ -30,7 +30,7 @@ def test_a_page_shows_what_its_code_prints(page):
         ("log Z = -1.00 ± 0.20  (WarpIII; 8,000 evaluations)", False),
         ("log Z = -1.00 ± 0.01  (WarpIII; 80,000 evaluations)", False),
         ("log Z = -1.00 ± 0.01  (WarpIII; 8,000 evaluations)\nNOT RELIABLE", False),
-        ("log Z = -1.00 ± 0.01  (WarpIII; 8,000 evaluations)\n  RARE_NAN: Far away.", True),
+        ("log Z = -1.00 ± 0.01  (WarpIII; 8,000 evaluations)\n  RARE_NAN: Far away.", False),
         ("log Z = -1.00 ± 0.01  (WarpIII; 8,000 evaluations)\n  NAN_DENSITY: Nearby.", False),
     ],
 )
