@@ -21,7 +21,7 @@ from jaxnc.runtime import fingerprints
 from jaxnc.runtime.compiling import compiled, compiled_roughly
 from jaxnc.runtime.control import is_traced
 from jaxnc.runtime.settings import full_precision
-from jaxnc.runtime.widening import has_narrow_steps, widen, widened
+from jaxnc.runtime.widening import has_narrow_steps, widen, widened, with_sound_types
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,6 +147,7 @@ class Program(eqx.Module):
         with full_precision():
             # JAX remembers the trace of a function object, so it gets a new one.
             closed, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*shapes)
+        closed = with_sound_types(closed)
         steps = needed_steps(closed.jaxpr.eqns, closed.jaxpr.outvars)
         read = set(_variables([*(x for step in steps for x in step.invars), *closed.jaxpr.outvars]))
         used = {

@@ -8,7 +8,16 @@ import functools
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    JaxprTypeError,
+    Literal,
+    Var,
+    check_jaxpr,
+    jaxpr_as_fun,
+)
 from jax.extend.core import jaxprs_in_params as inner_traces
 from jaxtyping import Array
 
@@ -104,3 +113,18 @@ def widened(jaxpr: Jaxpr) -> Jaxpr:
     ]
     ends = {x: list(map(atom, getattr(jaxpr, x))) for x in ("constvars", "invars", "outvars")}
     return jaxpr.replace(eqns=steps, **ends)
+
+
+def with_sound_types(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The trace, widened if it holds float32 data where its steps expect float64.
+
+    JAX reuses its conversion of a NumPy array while anything holds it, as a finished MCMC does,
+    even after `jax.enable_x64` has changed.
+    """
+    if not (jax.enable_x64.value and any(map(_is_narrow, closed.jaxpr.constvars))):
+        return closed
+    try:
+        check_jaxpr(closed.jaxpr)
+    except (JaxprTypeError, TypeError):
+        return ClosedJaxpr(widened(closed.jaxpr), list(map(widen, closed.consts)))
+    return closed

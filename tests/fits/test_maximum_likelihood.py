@@ -1,5 +1,6 @@
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -139,3 +140,18 @@ def test_bad_input():
         jaxnc.maximum_likelihood(key(0), Target.from_numpyro(lambda: sample("x", dist.Normal())))
     with pytest.raises(TypeError, match="from_numpyro"):
         jaxnc.maximum_likelihood(key(0), Target(jnp.sum))
+
+
+@pytest.mark.quick
+def test_data_that_an_earlier_trace_in_float32_still_holds():
+    x, y = np.linspace(-1, 1, 6), np.array([-2.1, -0.9, -0.6, 0.7, 1.0, 2.2])
+
+    def model():
+        level = sample("level", dist.Normal())
+        sample("y", dist.Normal(level * x**2 + param("slope", 0.0) * x), obs=y)
+
+    with jax.enable_x64(False):
+        earlier = jax.make_jaxpr(lambda slope: slope * x - y)(1.0)
+        fit = jaxnc.maximum_likelihood(key(0), Target.from_numpyro(model))
+    assert earlier.consts[0].dtype == np.float32
+    assert fit.ok and abs(fit.params["slope"] - x @ y / (x @ x)) < 0.02
