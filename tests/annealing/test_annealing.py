@@ -24,6 +24,7 @@ def in_turn(fn, count):
     return jax.jit(lambda keys: jax.lax.map(fn, keys))(jax.random.split(key(0), count))
 
 
+@pytest.mark.slow
 def test_error_bars_are_honest_on_a_curved_ridge():
     """No ellipse fits it, so the runs have stages."""
     ridge = lambda x: -(x[0] ** 2) / 2 - 8 * (x[1] - x[0] ** 2) ** 2

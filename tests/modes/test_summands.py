@@ -84,6 +84,7 @@ def test_a_product_of_two_such_sums_has_all_four_modes():
     assert_matches(jaxnc.evidence(key(0), target), np.log(4), 0.02)
 
 
+@pytest.mark.slow
 def test_under_jit_draws_that_miss_it_are_repaired():
     result = jax.jit(lambda k: jaxnc.evidence(k, target_of(by_logaddexp), FROM_THE_HILL))(key(0))
     assert_matches(result, np.log(2), 0.02)
