@@ -89,7 +89,9 @@ def test_arviz_compares_them():
         name: jaxnc.cross_validate(key(0), Target.from_numpyro(model, a), {"y": np.arange(5)})
         for name, a in {"low": 0.3, "high": 3.0}.items()
     }
-    table = arviz.compare({name: x.to_arviz() for name, x in results.items()})
+    # ArviZ 1 rounds a difference by its sampling error.
+    options = {} if arviz.__version__.startswith("0.") else {"round_to": "none"}
+    table = arviz.compare({name: x.to_arviz() for name, x in results.items()}, **options)
     difference = results["high"].minus(results["low"]).elpd
     assert table.index[0] == "high" and abs(table["elpd_diff"].iloc[1]) == pytest.approx(
         difference, abs=0.06
