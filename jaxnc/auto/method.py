@@ -1,5 +1,6 @@
 """The default method."""
 
+import copy
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -87,6 +88,12 @@ class Auto(SamplingMethod):
             draws: Draws from the pilot, or a list with an entry for each.
         """
         return plan_from_pilots(self, key, target, draws)
+
+    def _to_within(self, stderr: float) -> "Auto":
+        """The same options, with this error to aim for."""
+        own = copy.copy(self)
+        object.__setattr__(own, "target_stderr", stderr)
+        return own
 
     def _evaluator(self, model: TracedModel, layout: Layout, *inputs: PyTree) -> Evaluator | None:
         """The model for the planner, if the planner can run."""

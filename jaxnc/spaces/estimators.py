@@ -1,7 +1,6 @@
 """The evidence of many masks: from one compiled model where that can be done, or one by one."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
 import math
@@ -71,9 +70,7 @@ class OneByOne:
 
     def _to_within(self, stderr: float) -> EvidenceMethod:
         method = self._method
-        if type(method) is Auto:
-            object.__setattr__(method := copy.copy(method), "target_stderr", stderr)
-        return method
+        return method._to_within(stderr) if type(method) is Auto else method
 
     def _estimate(
         self, mask: Rows, stderr: float, with_sample: bool

@@ -1,6 +1,5 @@
 """Predicting each group of observations from the others."""
 
-import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -87,12 +86,6 @@ def _numbered(groups: Mapping[str, ArrayLike], model: Model) -> tuple[Rows, dict
     return labels, {name: np.searchsorted(labels, x) for name, x in given.items()}
 
 
-def _to_within(method: Auto, stderr: float) -> Auto:
-    own = copy.copy(method)
-    object.__setattr__(own, "target_stderr", stderr)
-    return own
-
-
 def _estimates(
     key: PRNGKeyArray, model_at: Callable[[ArrayLike], Model], count: int, method: Auto
 ) -> tuple[Rows, ...]:
@@ -160,11 +153,11 @@ def _refitted(
         return model.left_out({name: x != group for name, x in places.items()})
 
     # The error of the whole enters the sum once for each group.
-    finely = _to_within(method, each / math.sqrt(len(groups)))
+    finely = method._to_within(each / math.sqrt(len(groups)))
     everything = model.left_out({name: x >= 0 for name, x in places.items()})
     whole: Evidence = jax.device_get(estimate_quietly(whole_key, everything, Given(None), finely))
     log_z, stderr, codes, spent = _estimates(
-        key, without_group, len(groups), _to_within(method, each)
+        key, without_group, len(groups), method._to_within(each)
     )
     return _Values(
         groups,
@@ -181,7 +174,7 @@ def _from_the_past(
 ) -> _Values:
     """The steps of log Z as the groups come in. Only its ends enter their sum."""
     before = lambda index: model.left_out({name: x < index for name, x in places.items()})
-    each = _to_within(method, method.target_stderr / math.sqrt(2))
+    each = method._to_within(method.target_stderr / math.sqrt(2))
     # The members with most data come first, since a batch is planned from those.
     found = _estimates(key, lambda index: before(count - index), count + 1, each)
     log_z, stderr, codes, spent = (x[::-1] for x in found)

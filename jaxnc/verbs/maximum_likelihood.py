@@ -74,8 +74,7 @@ def _log_density(params: Params, free: Point) -> Program:
 
 def _rounds(key: PRNGKeyArray, params: Params, method: Auto) -> tuple[_Round, float]:
     """The last, and the evaluations of all. Each climbs as far as its own draws reach."""
-    rough = copy.copy(method)
-    object.__setattr__(rough, "target_stderr", max(method.target_stderr, _SEARCH.rough_stderr))
+    rough = method._to_within(max(method.target_stderr, _SEARCH.rough_stderr))
     values = Program.trace(params.values, params.start)
     vector = params.start
     is_near = False
