@@ -42,6 +42,7 @@ _CENTRED = re.compile(
     r"std_normal\(|(normal|cauchy|logistic|double_exponential)\( ?0(\.0)?,"
     r"|student_t\([^,(]+, 0(\.0)?,"
 )
+_SOLVER = re.compile(r"(integrate_)?ode_|dae(_tol)?$")
 _PLAIN_KINDS = "real", "vector", "row_vector", "matrix"
 _BOUNDED_KINDS = "simplex", "unit_vector", "corr_matrix", "cholesky_factor_corr", "stochastic"
 
@@ -106,7 +107,8 @@ def _assignments(line: Line) -> dict[str, str]:
     loop = re.match(r"for \((\w+) in (.*)\)", line.text)
     if loop:
         return {} if split_at(" : ", loop[2]) else {loop[1]: loop[2]}
-    sides = None if line.is_head or _term(line) else split_at(r" \.?[-+*/]?= ", line.text)
+    statement = line.text.removesuffix(";")
+    sides = None if line.is_head or _term(line) else split_at(r" \.?[-+*/]?= ", statement)
     return dict.fromkeys(values_in(sides[0]) - {"jacobian"}, sides[1]) if sides else {}
 
 
@@ -205,6 +207,9 @@ class _Reader:
         """Whether a transformed parameter has a constraint that it does not plainly meet."""
         values = [value for assigned, value in self.assigned if assigned == name]
         outermost = {outside_brackets(x).strip(".)").removesuffix("(") for x in values}
+        # A bound on a solver's output guards the likelihood, and is no statement about the prior.
+        if outermost and all(map(_SOLVER.match, outermost)):
+            return False
         is_a_share = outermost <= {"inv_logit", "Phi", "Phi_approx", "inv_cloglog"}
         if is_a_share and own.lower in (None, *_ZERO) and own.upper in (None, "1", "1.0"):
             return own.kind not in _PLAIN_KINDS

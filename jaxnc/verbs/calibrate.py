@@ -84,12 +84,14 @@ def _models(targets: Mapping[str, Any], simulate: object) -> list[Generative | _
     return models
 
 
-def _is_missed(position: Position, sample: Weighted) -> Array:
+def _is_missed(position: Position, sample: Weighted, padding: Array | None) -> Array:
     """Simulated parameters are a draw from the posterior, wherever its mass may lie."""
     counts = jax.nn.softmax(sample.log_weights)[:, None] > _LEAST_WEIGHT / len(sample.log_weights)
     low = jnp.min(sample.positions, axis=0, where=counts, initial=jnp.inf)
     high = jnp.max(sample.positions, axis=0, where=counts, initial=-jnp.inf)
-    return jnp.any(abs(position - (low + high) / 2) > (0.5 + _WIDENING) * (high - low))
+    is_outside = abs(position - (low + high) / 2) > (0.5 + _WIDENING) * (high - low)
+    # The draws of a cell that nothing reads come from a stand-in, and not from the model.
+    return jnp.any(is_outside, where=None if padding is None else ~padding)
 
 
 def _checked_estimate(method: EvidenceMethod, sources: Sequence[Source], point: Point) -> Evidence:
@@ -97,7 +99,7 @@ def _checked_estimate(method: EvidenceMethod, sources: Sequence[Source], point: 
     result, density, sample = estimate_from(sources[0], method, point is not None)
     missed: Any = False
     if sample is not None and point and density.dim > 0:
-        missed = _is_missed(density.unconstrain(point), sample)
+        missed = _is_missed(density.unconstrain(point), sample, density.model.padding)
     is_checked = sample is not None and point is not None
     found = {"missed": jnp.asarray(missed), "checked": jnp.asarray(is_checked)}
     return dataclasses.replace(result, diagnostics=found)
