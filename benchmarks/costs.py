@@ -16,7 +16,7 @@ from jaxnc import problems
 from jaxnc.draws.admission import admit_target
 from jaxnc.draws.source import Given, read_source
 from jaxnc.numerics import random
-from jaxnc.runtime.compiling import options_for_long_runs
+from jaxnc.runtime.compiling import options_for_batches
 
 _BLOCK = 4096
 
@@ -34,7 +34,7 @@ def thesis_tempering(problem: problems.Problem) -> Callable[[jax.Array], jax.Arr
 
 def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled as `replicate` would on one device."""
-    return jax.jit(function, compiler_options=options_for_long_runs(1))
+    return jax.jit(function, compiler_options=options_for_batches(False))
 
 
 def _floor(target: jaxnc.Target, evaluations: int, points: int, uniforms: int = 0) -> float:

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import os
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import jaxnc
 from benchmarks.batches import FAMILIES
 from benchmarks.common import fastest, in_a_new_process, main, show, timed
 from jaxnc.auto.batch.compiled import Batches, by_key
-from jaxnc.auto.plans.machines import InTrace
+from jaxnc.auto.machines import InTrace
 from jaxnc.numerics import random
 from jaxnc.studies.design import logistic_models, simulate_logistic
 
@@ -110,7 +109,7 @@ def _one_timing(name: str) -> list[float]:
     plan, planning = timed(lambda: AUTO.plan(jax.random.key(1), family.target(y)))
     one = lambda key: jaxnc.evidence(key, family.target(family.simulate(key)), method=plan)
     batches, compiling = timed(lambda: Batches(jax.random.key(2), by_key(one), 1000, None))
-    warm = fastest(lambda: batches.run(0, 1000), 3) / batches.size
+    warm = fastest(lambda: batches.of(np.arange(batches.size)), 3) / batches.size
     bare = _bare_seconds(plan, family.target(y))
     return [
         sampling,
@@ -145,8 +144,6 @@ def _by_nuts(key: jax.Array) -> list[jaxnc.Evidence]:
 
 
 def _design_study(count: int) -> list[float]:
-    jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
-
     def study() -> jaxnc.Ratio:
         plan = AUTO.plan(jax.random.key(1), _pair(jax.random.key(2)))
         one = lambda key: jaxnc.log_ratio(jax.random.fold_in(key, 1), *_pair(key), method=plan)

@@ -21,6 +21,7 @@ LAYERS = (
     ("numerics", "runtime", "version"),
     ("core",),
     ("targets", "stan", "draws", "readers", "proposals", "mcmc", "auto.modes"),
+    ("auto.machines",),
     ("auto.annealing", "auto.latents"),
     FAMILIES,
     ("auto.planner",),

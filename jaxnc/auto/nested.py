@@ -10,6 +10,7 @@ from jaxnc.auto.latents.arrangement import arrange
 from jaxnc.auto.latents.conditional import Unsuitable
 from jaxnc.auto.latents.split import MOST_GLOBALS
 from jaxnc.auto.plan import follow
+from jaxnc.auto.plans.designs import RandomPairs
 from jaxnc.auto.plans.frames import Frames
 from jaxnc.auto.plans.marginal import Marginal
 from jaxnc.auto.plans.recipe import Recipe
@@ -77,7 +78,8 @@ def _recipe(method: "NestedLaplace", layout: Layout, work: int) -> Recipe:
     size = _BLOCK_SIZE + _DRAWS_PER_DIM * dim
     return Recipe(
         f.annealed(method.num_steps), starts, Frames.like(0.3 * np.eye(dim)), anchor, None,
-        _CLIMBING_STEPS, _NUM_COMPONENTS, _NUM_ROUNDS, -(-method.num_draws // size), size,
+        _CLIMBING_STEPS, RandomPairs(dim, _NUM_COMPONENTS, size // 2), _NUM_ROUNDS,
+        -(-method.num_draws // size),
     )  # fmt: skip
 
 

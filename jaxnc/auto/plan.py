@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxnc.auto.plans.machines import InTrace
-from jaxnc.auto.plans.marginal import Marginal
+from jaxnc.auto.machines import InTrace
+from jaxnc.auto.plans.designs import Lattices
+from jaxnc.auto.plans.grouped import Grouped
+from jaxnc.auto.plans.integrands import WithLatents
 from jaxnc.auto.plans.recipe import Outcome, Recipe
 from jaxnc.core.chains import Chains, Weighted
 from jaxnc.core.density import Density
@@ -41,23 +43,23 @@ def _in_words(layout: Layout, recipe: Recipe | None) -> list[str]:
     if recipe is None:
         return ["No light recipe suited the pilots, so each target is annealed."]
     f = recipe.integrand
+    design = recipe.design
     lines = []
-    if isinstance(f, Marginal):
-        extras = [*["bent"] * bool(f.num_bends), *["annealed"] * bool(f.num_steps)]
-        lines.append(
-            f"Integrate out {len(f.latents):,} latents, by {' and '.join(extras) or 'plain'} "
-            f"Gaussians given {_sites(layout, f.coordinates)}."
-        )
+    if isinstance(f, WithLatents):
+        way = "group by group," if isinstance(f, Grouped) else "by Gaussians"
+        globals_ = _sites(layout, f.coordinates)
+        lines.append(f"Integrate out {len(f.latents):,} latents, {way} given {globals_}.")
     if recipe.symmetries is not None:
         lines.append(f"Count the {len(recipe.symmetries.signs) + 1} labellings, where they hold.")
     starts = f"{len(recipe.starts)} starts" if len(recipe.starts) > 1 else "one start"
     lines.append(f"Take {recipe.num_steps} Newton steps from {starts}.")
     if recipe.num_rounds:
         lines.append(
-            f"Adapt {recipe.num_components} ellipses in {recipe.num_rounds} rounds of "
-            f"{recipe.block_size:,} draws."
+            f"Adapt {design.num_ellipses} ellipses in {recipe.num_rounds} rounds of "
+            f"{design.size:,} draws."
         )
-    return [*lines, f"Weigh {recipe.num_blocks * recipe.block_size:,} fresh draws, and verify."]
+    kind = "nodes of shifted lattices" if isinstance(design, Lattices) else "fresh draws"
+    return [*lines, f"Weigh {recipe.num_blocks * design.size:,} {kind}, and verify."]
 
 
 def findings(recipe: Recipe, found: Outcome, wanted: float | None) -> dict[Flag, Rows]:
@@ -65,15 +67,14 @@ def findings(recipe: Recipe, found: Outcome, wanted: float | None) -> dict[Flag,
     estimate = found.estimate
     failed = estimate.failed > (wanted or USUAL_STDERR) / 2
     return {
-        Flag.HEAVY_TAILS: ~estimate.steady
-        | (estimate.weight_variance > recipe.largest_weight_variance),
+        Flag.HEAVY_TAILS: found.uneven,
         Flag.ESTIMATES_DISAGREE: found.contradicted,
         Flag.MISSED_MASS: found.unexplored,
         Flag.NAN_DENSITY: failed,
         # Far out, the latents' own algebra fails, which is no news about the model.
         Flag.RARE_NAN: (estimate.failed > 0)
         & ~failed
-        & (not isinstance(recipe.integrand, Marginal)),
+        & (not isinstance(recipe.integrand, WithLatents)),
     }
 
 
@@ -83,7 +84,7 @@ def follow(
     density: Density, chains: Chains | None, with_sample: bool, fewest_draws: int = 0,
 ) -> tuple[Evidence, Weighted | None]:  # fmt: skip
     """The result of a recipe, credited to the first of these `names`; and its draws if wanted."""
-    num_blocks = max(recipe.num_blocks, math.ceil(fewest_draws / recipe.block_size))
+    num_blocks = max(recipe.num_blocks, math.ceil(fewest_draws / recipe.design.effective_size))
     recipe = dataclasses.replace(recipe, num_blocks=num_blocks)
     machine = InTrace(density, key)
     found = recipe.follow(machine, None if chains is None else chains.positions[-1, -1])

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxnc.auto.machines import OnHost
 from jaxnc.auto.plan import Plan, same_form
 from jaxnc.auto.planner.call import generator_from
 from jaxnc.auto.planner.planner import Planner
 from jaxnc.auto.planner.production import Order
-from jaxnc.auto.plans.machines import OnHost
 from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.auto.plans.tuning import Pilot, tune
 from jaxnc.core.evaluator import Evaluator

@@ -1,6 +1,5 @@
 """Timing one row in a process of its own, so that a crash or a hang stops no other."""
 
-import functools
 import multiprocessing
 import os
 import time
@@ -85,11 +84,11 @@ def measure(name: str, request: Request) -> Iterator[Measurement | None]:
     count = request.replicates or scale * row.replicates
     if row.batched:
         batches = Batches(jax.random.key(0), by_key(job.run), count, None)
-        run_from = functools.partial(batches.run, num=count)
+        stream = batches.stream(range(count))
         size = batches.size
     else:
         _single_call(job, count)
-        run_from = functools.partial(_single_call, job)
+        stream = (_single_call(job, index) for index in range(count))
         size = 1
     first_seconds = time.perf_counter() - began
     yield None
@@ -97,8 +96,8 @@ def measure(name: str, request: Request) -> Iterator[Measurement | None]:
     may_stop = row.batched and request.replicates is None
     parts = []
     began = time.perf_counter()
-    for start in range(0, count, size):
-        parts.append(run_from(start))
+    for start, part in zip(range(0, count, size), stream, strict=True):
+        parts.append(part)
         seconds = time.perf_counter() - began
         if may_stop and seconds > _SECONDS_OF_BATCHES and start + size >= row.replicates:
             break

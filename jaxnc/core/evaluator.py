@@ -21,6 +21,7 @@ from jaxnc.runtime.batching import chunk_size_for
 from jaxnc.runtime.devices import on_accelerator, relative_speed
 from jaxnc.runtime.executables import Batched
 from jaxnc.runtime.programs import Program
+from jaxnc.runtime.terms import program_of_terms, terms_at
 
 # Wider batches gain little on a CPU, and waste more in padding.
 _WIDEST_ON_A_CPU = 128
@@ -65,6 +66,10 @@ def log_densities(part: Part, positions: Array) -> Array:
 
 def gradients(part: Part, positions: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(functools.partial(_log_density, part)))(positions)
+
+
+def density_terms(part: Part, positions: Array) -> Array:
+    return jax.vmap(lambda x: terms_at(part.program, part.layout.unravel(x)))(positions)
 
 
 def constrained(part: Part, positions: Array) -> tuple[Array, Array]:
@@ -153,7 +158,7 @@ class Evaluator:
         return other
 
     def _program(self, function: Callable, size: int | None = None) -> Batched:
-        is_density = function in (log_densities, gradients)
+        is_density = function in (log_densities, gradients, density_terms)
         size = size or (self._size if is_density else int(np.clip(2**13 // self.dim, 1, 256)))
         if (function, size) not in self._programs:
             began = time.perf_counter()
@@ -162,6 +167,8 @@ class Evaluator:
             if function is unconstrained:
                 program = self.model.inverse
                 rows = ((size, sum(self.own.sizes)), rows[1])
+            elif function is density_terms:
+                program = program_of_terms(self.model.forward)
             elif function is prior_draws:
                 program = self.model.sample
                 rows = ((size, 2), np.dtype("uint32"))
@@ -322,6 +329,20 @@ class Evaluator:
     def slopes(self, points: Rows) -> tuple[Rows, Rows]:
         """The log densities and their gradients."""
         return tuple(self._evaluate(gradients, points))
+
+    @property
+    def has_terms(self) -> bool:
+        """Whether the `terms` can be read."""
+        return self._native is None and program_of_terms(self.model.forward) is not None
+
+    def terms(self, points: Rows) -> Rows:
+        """For each row, what its log density is the sum of."""
+        if self.spent + len(points) > self._limit or self._elapsed > self._seconds:
+            raise Exhausted
+        self.spent += len(points)
+        # They are asked for at several nodes of each point.
+        size = min(self._chunk_size, _NARROWING * self._size)
+        return self._program(density_terms, size).map(np.nan_to_num(points))
 
     def constrain(self, positions: Rows) -> tuple[Rows, Rows]:
         """Points of the model's own space with their leaves end to end, and the log Jacobians."""

@@ -85,15 +85,21 @@ def sum_of(term: Callable[[int | slice], Array], count: int) -> Array:
     return functools.reduce(jnp.add, (term(index) for index in range(count)))
 
 
-def long_sum(terms: Array) -> Array:
-    """`jnp.sum`, which in float32 rounds a large total only once.
-
-    The sums of blocks are added as differences from their mean, so no partial sum grows large.
-    """
-    if terms.dtype != jnp.float32 or terms.size <= _BLOCK**2 // 4:
-        return jnp.sum(terms)
+@jax.jit
+def _sum_in_blocks(terms: Array) -> Array:
+    """The sums of blocks are added as differences from their mean, so no partial sum is large."""
     blocks = jnp.pad(terms.ravel(), (0, -terms.size % _BLOCK)).reshape(-1, _BLOCK).sum(axis=1)
     mean = jax.lax.stop_gradient(jnp.nan_to_num(jnp.mean(blocks), posinf=0, neginf=0))
     # With so few digits, its product with the count is exact.
     mean = jax.lax.reduce_precision(mean, exponent_bits=8, mantissa_bits=7)
     return jnp.sum(blocks - mean) + len(blocks) * mean
+
+
+# The name under which that sum appears in a trace.
+SUM_IN_BLOCKS = _sum_in_blocks.__name__
+
+
+def long_sum(terms: Array) -> Array:
+    """`jnp.sum`, which in float32 rounds a large total only once."""
+    is_long = terms.dtype == jnp.float32 and terms.size > _BLOCK**2 // 4
+    return _sum_in_blocks(terms) if is_long else jnp.sum(terms)

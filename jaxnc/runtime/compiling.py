@@ -59,13 +59,13 @@ def _usable(name: str, value: Hashable) -> bool:
     return name not in _unknown_options
 
 
-def options_for_long_runs(num_devices: int, brief: bool = False) -> dict[str, object] | None:
-    """Options for a batch on this many devices. A `brief` one runs about as long as it compiles."""
+def options_for_batches(is_shared_out: bool) -> dict[str, object] | None:
+    """Those for a batch, which may run beside others on the same cores."""
     if on_accelerator():
         return None
-    # Several devices occupy the cores already, so sharing a kernel out to threads only delays it.
-    unshared = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if num_devices > 1 else {}
-    wanted = _WIDE_VECTORS | unshared | (_QUICK_OPTIONS if brief else {})
+    # If batches occupy the cores already, sharing a kernel out to threads only delays it.
+    unshared = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if is_shared_out else {}
+    wanted = _WIDE_VECTORS | _QUICK_OPTIONS | unshared
     return {name: x for name, x in wanted.items() if _usable(name, x)}
 
 

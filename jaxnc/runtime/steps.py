@@ -21,6 +21,28 @@ def called_trace(step: JaxprEqn) -> ClosedJaxpr:
     return inner if isinstance(inner, ClosedJaxpr) else ClosedJaxpr(inner, [])
 
 
+def inlined(
+    trace: ClosedJaxpr,
+    inputs: Sequence[Var | Literal],
+    steps: list[JaxprEqn],
+    is_opened: Callable[[JaxprEqn], bool],
+) -> list[Var | Literal]:
+    """Add to `steps` those of a trace and of the calls that are opened. Returns its outputs."""
+    jaxpr = trace.jaxpr
+    names = dict(zip(jaxpr.invars, inputs, strict=True))
+    names |= {x: Literal(y, x.aval) for x, y in zip(jaxpr.constvars, trace.consts, strict=True)}
+    read = lambda atoms: [x if isinstance(x, Literal) else names[x] for x in atoms]
+    for step in jaxpr.eqns:
+        if is_opened(step):
+            outputs = inlined(called_trace(step), read(step.invars), steps, is_opened)
+        else:
+            fresh = [Var(x.aval) for x in step.outvars]
+            steps.append(step.replace(invars=read(step.invars), outvars=fresh))
+            outputs = [*fresh]
+        names.update(zip(step.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
 def scan_inputs(step: JaxprEqn) -> tuple[int, int]:
     """How many inputs of a `scan` are constants, and how many after those are carried."""
     if jax.__version_info__ < (0, 11):

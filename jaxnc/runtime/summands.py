@@ -12,7 +12,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jaxnc.runtime.programs import Code, Program, needed_steps, type_of
-from jaxnc.runtime.steps import CALLS, called_trace
+from jaxnc.runtime.steps import CALLS, inlined
 
 # A longer sum runs over observations, and no one of its terms makes a mode.
 _MOST_SUMMANDS = 64
@@ -27,25 +27,6 @@ class _Form(enum.IntEnum):
     CURVED = enum.auto()
     JOINT = enum.auto()  # A total of curves, as the log density of several coordinates is.
     SUMMED = enum.auto()
-
-
-def _inlined(
-    trace: ClosedJaxpr, inputs: Sequence[Var | Literal], steps: list[JaxprEqn]
-) -> list[Var | Literal]:
-    """Add to `steps` those of a trace and of all that it calls. Returns its outputs."""
-    jaxpr = trace.jaxpr
-    names = dict(zip(jaxpr.invars, inputs, strict=True))
-    names |= {x: Literal(y, x.aval) for x, y in zip(jaxpr.constvars, trace.consts, strict=True)}
-    read = lambda atoms: [x if isinstance(x, Literal) else names[x] for x in atoms]
-    for step in jaxpr.eqns:
-        if step.primitive.name in CALLS:
-            outputs = _inlined(called_trace(step), read(step.invars), steps)
-        else:
-            fresh = [Var(x.aval) for x in step.outvars]
-            steps.append(step.replace(invars=read(step.invars), outvars=fresh))
-            outputs = [*fresh]
-        names.update(zip(step.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
 
 
 def _form_after(step: JaxprEqn, forms: list[_Form]) -> _Form:
@@ -79,7 +60,8 @@ def _summands(steps: list[JaxprEqn], positions: Sequence[Var]) -> Iterator[Var]:
 @functools.lru_cache(maxsize=8)
 def _code_of_summands(code: Code) -> Code | None:
     steps = list[JaxprEqn]()
-    outputs = _inlined(ClosedJaxpr(code.jaxpr, []), code.jaxpr.invars, steps)
+    is_call = lambda step: step.primitive.name in CALLS
+    outputs = inlined(ClosedJaxpr(code.jaxpr, []), code.jaxpr.invars, steps, is_call)
     parts = code.results.unflatten(outputs).parts
     steps = needed_steps(steps, parts, quiet=True)
     found = list(_summands(steps, code.jaxpr.invars[code.num_constants :]))

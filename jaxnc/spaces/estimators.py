@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxnc.auto.machines import OnHost
 from jaxnc.auto.method import Auto
 from jaxnc.auto.plan import Plan, findings
 from jaxnc.auto.planner.call import host_key
 from jaxnc.auto.planner.pool import resample, shares_of
-from jaxnc.auto.plans.machines import OnHost
 from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.auto.plans.tuning import Pilot, one_ellipse, tune
 from jaxnc.core.chains import Weighted
@@ -252,7 +252,7 @@ class Together(OneByOne):
     def _sample(self, mask: Rows, count: int) -> Weighted | None:
         recipe = self._recipe
         if recipe:
-            runs = math.ceil(4 * count / recipe.block_size / recipe.num_blocks)
+            runs = math.ceil(4 * count / recipe.design.effective_size / recipe.num_blocks)
             found, sample = self._on_host(recipe, mask, runs)
             if Status(found.code).ok:
                 return sample

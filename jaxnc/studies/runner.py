@@ -75,9 +75,9 @@ def _run_cell(store: Store, index: int, job: _Job, config: Record, start: int, l
     batches = runner.batches(total)
     try:
         with progress_bar(total - start, label) as advance:
-            for first in range(start, total, batches.size):
-                began = time.perf_counter()
-                table = batches.run(first, total)
+            firsts = range(start, total, batches.size)
+            began = time.perf_counter()
+            for first, table in zip(firsts, batches.stream(range(start, total)), strict=True):
                 # Each member is mended alone, so that a resumed study gives the same numbers.
                 for row in runner.doubted(table).tolist() if job.retry else ():
                     runner.mend(table, row, first + row)
@@ -86,6 +86,7 @@ def _run_cell(store: Store, index: int, job: _Job, config: Record, start: int, l
                 pending.append(
                     batch | {"seconds": np.full(size, (time.perf_counter() - began) / batches.size)}
                 )
+                began = time.perf_counter()
                 advance(size)
                 if (
                     jax.process_index() == 0

@@ -1,7 +1,9 @@
 """A function of a key, compiled for batches over every device, in bounded memory."""
 
+import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 import jax
@@ -11,13 +13,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxnc.runtime.compiling import Skeleton, options_for_long_runs
+from jaxnc.runtime.compiling import Skeleton, options_for_batches
 from jaxnc.runtime.cost import Cost, cost_of, cost_of_trace
 from jaxnc.runtime.devices import on_accelerator
 from jaxnc.runtime.programs import Program
+from jaxnc.runtime.settings import usable_cores
+from jaxnc.runtime.steps import all_steps
 
-# With less arithmetic for a device, optimising the program fully takes more time than it saves.
-_BRIEF_WORK = 1e10
 # A replicate holds several arrays as large as its largest at once.
 _BYTES_PER_ELEMENT = 32
 # A CPU is fastest when an operation just outweighs its overhead. An accelerator wants to be full.
@@ -27,7 +29,8 @@ _CPU_OPERATION_ELEMENTS = 2048
 _ACCELERATOR_SHARE = 0.25
 _ACCELERATOR_BYTES = 2**33
 _ACCELERATOR_BATCH = 2**14
-
+# LAPACK waits for the threads that it shares a batch out to, so several calls at once can hang.
+_FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 # From a member's own key and its index to its results.
 Member: TypeAlias = Callable[[PRNGKeyArray, Array], PyTree]
@@ -49,7 +52,7 @@ def _arrays_of(fn: Program, key: PRNGKeyArray, index: Array) -> PyTree:
 
 
 @functools.lru_cache(maxsize=32)
-def _sharded(static: Skeleton, mesh: Mesh, brief: bool) -> Any:
+def _sharded(static: Skeleton, mesh: Mesh, num_threads: int) -> Any:
     """`fn` over indices that are split between devices; each device runs its own loops."""
 
     def on_device(arrays: list[Array], key: PRNGKeyArray, indices: Array) -> PyTree:
@@ -60,7 +63,7 @@ def _sharded(static: Skeleton, mesh: Mesh, brief: bool) -> Any:
             return jax.tree.map(lambda x: jnp.asarray(x)[None], one(indices[0]))
         return jax.vmap(one)(indices)
 
-    options = options_for_long_runs(mesh.size, brief)
+    options = options_for_batches(mesh.size * num_threads > 1)
     if mesh.size == 1:
         return jax.jit(on_device, compiler_options=options)
     whole = PartitionSpec()
@@ -79,6 +82,16 @@ def _device_limits() -> tuple[int, int]:
         return _CPU_BYTES, _CPU_BATCH
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
     return int(_ACCELERATOR_SHARE * memory), _ACCELERATOR_BATCH
+
+
+def _threads_for(fn: Program) -> int:
+    """JAX sees one CPU device unless it is told otherwise, so each core gets a thread instead."""
+    if on_accelerator() or jax.device_count() > 1 or fn.code.jaxpr.effects:
+        return 1
+    names = {step.primitive.name for step in all_steps(fn.code.jaxpr)}
+    # The user's Python need not be safe to call from several threads.
+    calls_back = any("callback" in name for name in names)
+    return 1 if calls_back or names & _FACTORISATIONS else usable_cores()
 
 
 def _traced_cost(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> Cost:
@@ -122,9 +135,10 @@ class Batches:
         self._mesh = Mesh(np.array(devices), ("replicates",))
         self._shared = jax.tree.map(self._replicated, (arrays, key))
         cost = cost_of_trace(fn.code.jaxpr, fn.code.num_constants)
-        self._function = _sharded(static, self._mesh, num * cost.work < _BRIEF_WORK * len(devices))
+        self._num_threads = min(_threads_for(fn), num, batch_size or num)
+        self._function = _sharded(static, self._mesh, self._num_threads)
         if batch_size is not None:
-            self._compile(max(1, batch_size // len(devices)), num)
+            self._compile(max(1, batch_size // (len(devices) * self._num_threads)), num)
             return
         chosen = _chosen_sizes(static, self._mesh)
         case = (num, *(x.shape for x in arrays))
@@ -135,10 +149,11 @@ class Batches:
 
     def _compile(self, most: int, num: int) -> int:
         """Compile for up to `most` replicates on each device, and return how many."""
-        devices = self._mesh.size
+        workers = self._mesh.size * self._num_threads
         # Equal batches, so that the last is not mostly padding.
-        each = -(-num // (devices * -(-num // (devices * most))))
-        self.size = each * devices
+        num_rounds = -(-num // (workers * most))
+        each = -(-num // (workers * num_rounds))
+        self.size = each * self._mesh.size
         self._compiled = self._function.lower(*self._shared, self._placed(np.zeros(1))).compile()
         return each
 
@@ -177,9 +192,20 @@ class Batches:
             results = multihost_utils.process_allgather(results, tiled=True)
         return jax.tree.map(lambda x: np.array(x)[: len(indices)], results)
 
-    def run(self, start: int, num: int) -> PyTree:
-        """Those from `start`, up to a batch of them but not past `num`."""
-        return self.of(np.arange(start, min(start + self.size, num)))
+    def stream(self, indices: Sequence[int] | np.ndarray) -> Iterator[PyTree]:
+        """The batches of these replicates in order, with as many under way as there are threads."""
+        starts = range(0, len(indices), self.size)
+        chunks = (np.asarray(indices[x : x + self.size]) for x in starts)
+        if self._num_threads == 1:
+            yield from map(self.of, chunks)
+            return
+        waiting = collections.deque[Future]()
+        with ThreadPoolExecutor(self._num_threads) as pool:
+            for chunk in chunks:
+                waiting.append(pool.submit(self.of, chunk))
+                if len(waiting) > self._num_threads:
+                    yield waiting.popleft().result()
+            yield from (x.result() for x in waiting)
 
 
 def in_a_trace(

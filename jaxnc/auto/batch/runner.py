@@ -114,14 +114,14 @@ class Runner:
         batches = self.batches(len(indices))
         table = None
         with progress_bar(len(indices), "replicates") as advance:
-            for start in range(0, len(indices), batches.size):
-                chosen = np.asarray(indices[start : start + batches.size])
-                batch = batches.of(chosen)
+            starts = range(0, len(indices), batches.size)
+            for start, batch in zip(starts, batches.stream(indices), strict=True):
+                rows = np.arange(start, min(start + batches.size, len(indices)))
                 if table is None:
                     column = lambda x: np.empty((len(indices), *x.shape[1:]), x.dtype)
                     table = jax.tree.map(column, batch)
-                _write(table, start + np.arange(len(chosen)), batch)
-                advance(len(chosen))
+                _write(table, rows, batch)
+                advance(len(rows))
         assert table is not None
         return table
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from jaxnc.auto.latents.arrangement import arrange
 from jaxnc.auto.latents.conditional import Conditional
+from jaxnc.auto.latents.groups import Groups, find_blocks
 from jaxnc.auto.latents.laplace import Laplace
 from jaxnc.auto.latents.sparsity import find_pattern
 from jaxnc.auto.latents.tables import Tables
@@ -142,7 +143,9 @@ def conditionals(
     shaped = strength > 2 * _influences(model, *places[-1], ~scales, rng).max()
     if np.sum(~scales) < max(3, scales.sum()) or not (thin or shaped):
         return
-    yield from laplace(scales, exact=False)
+    blocks = find_blocks(graph, scales) if model.has_terms else None
+    groups = None if blocks is None else Groups.of(model, blocks, *places[-1], rng)
+    yield from [groups] if groups else laplace(scales, exact=False)
     hubs = scales | (degrees > max(model.dim / 4, MOST_GLOBALS + 2))
     if np.sum(hubs) <= MOST_GLOBALS:
         scales = hubs if hubs.any() else np.arange(model.dim) == degrees.argmax()

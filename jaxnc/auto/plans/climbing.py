@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnc.auto.machines import Machine
 from jaxnc.auto.plans.frames import Frames
 from jaxnc.auto.plans.integrands import Integrand
-from jaxnc.auto.plans.machines import Machine
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import where_rows
 
@@ -60,7 +60,7 @@ def climb(machine: Machine, f: Integrand, start: Climbers, count: int) -> tuple[
         rose = (heights >= old.heights - _SLACK) & xp.isfinite(heights + gains)
         new = Climbers(tried, heights, frames, anchors, steps, gains, old.concave & (pivots > 0))
         on_a_wall = (heights - old.heights > _WALL * old.gains) & (gains > 1)
-        longer = xp.where(on_a_wall, xp.minimum(2 * lengths, 8), xp.minimum(4 * lengths, 1))
+        longer = xp.where(on_a_wall, xp.minimum(2 * lengths, 8), xp.minimum(2 * lengths, 1))
         new = where_rows(rose, new, old)
         return (new, xp.where(rose, longer, lengths / 4)), new.heights
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnc.auto.plans.machines import Machine
+from jaxnc.auto.machines import Machine
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import log, namespace
 

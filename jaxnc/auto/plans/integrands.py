@@ -5,9 +5,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxnc.auto.plans.machines import Machine
+from jaxnc.auto.machines import Machine
 from jaxnc.core.types import Rows
-from jaxnc.numerics.arrays import finite
+from jaxnc.numerics.arrays import finite, take_columns
 
 # The steps of differences, in widths: those of gradients, and those of values.
 _SHORT_STEP = 0.05
@@ -36,6 +36,10 @@ class Integrand(abc.ABC):
     def anchor_of(self, position: Rows) -> Rows:
         """What a position holds beside its point."""
 
+    def for_the_data(self, machine: Machine, point: Rows, anchor: Rows) -> "Integrand":
+        """The same, with whatever it must learn of the machine's data set near these."""
+        return self
+
     def quadratic(self, machine: Machine, centres: Rows, axes: Rows, anchors: Rows) -> list[Rows]:
         """Heights, slopes and minus the Hessians along the `axes`; and better anchors."""
         xp = machine.xp
@@ -56,6 +60,20 @@ class Integrand(abc.ABC):
         mixed = drops[:, places] - ahead[:, None] - ahead[..., None]
         bends = xp.where(unit > 0, (ahead + behind)[:, None], mixed) / _LONG_STEP**2
         return [heights[:, 0], (behind - ahead) / (2 * _LONG_STEP), bends, anchors[:: len(offsets)]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WithLatents(Integrand):
+    """The density of the globals. `latents` has the places of the rest, in an anchor's order."""
+
+    latents: np.ndarray
+
+    def lift(self, machine: Machine, points: Rows, anchors: Rows) -> Rows:
+        places = np.argsort(np.append(self.coordinates, self.latents))
+        return take_columns(machine.xp.hstack([points, anchors]), places)
+
+    def anchor_of(self, position: Rows) -> Rows:
+        return position[..., self.latents]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

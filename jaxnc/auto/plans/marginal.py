@@ -8,16 +8,14 @@ import numpy as np
 
 from jaxnc.auto.latents.annealing import Annealed
 from jaxnc.auto.latents.arrangement import Arrangement
-from jaxnc.auto.latents.bend import Bend, hermite_terms
 from jaxnc.auto.latents.factor import Factor
 from jaxnc.auto.latents.laplace import difference_steps, log_volumes
-from jaxnc.auto.plans.integrands import Integrand
-from jaxnc.auto.plans.machines import Machine
+from jaxnc.auto.machines import Machine
+from jaxnc.auto.plans.integrands import WithLatents
 from jaxnc.core.types import Rows
-from jaxnc.numerics.arrays import finite, log, take_columns, where_rows
+from jaxnc.numerics.arrays import finite, take_columns, where_rows
 
-# Four points integrate what a bend can correct.
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
+_NEWTON_STEPS = 6
 
 
 class _Fit(NamedTuple):
@@ -25,27 +23,26 @@ class _Fit(NamedTuple):
     modes: Rows
     units: Rows
     factor: Factor
-    bend: Bend | None = None
+
+    def latents_from(self, noise: Rows) -> Rows:
+        return self.modes + self.units * self.factor.solve_transposed(noise)
 
     def log_volumes(self, dtype: np.dtype) -> Rows:
         return log_volumes(self.modes, self.units[0], self.factor, dtype)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Marginal(Integrand):
-    """The latents are drawn from a Gaussian at their mode, which is bent and then annealed.
+class Marginal(WithLatents):
+    """The latents are drawn from a Gaussian at their mode, and then annealed.
 
     Attributes:
-        latents: Their places in a position, in the order of the `arrangement`.
         units: The steps for differences of their gradients.
         num_newton: Newton steps for their mode. With none, they are Gaussian, and one is exact.
     """
 
-    latents: np.ndarray
     arrangement: Arrangement
     units: np.ndarray
     num_newton: int = 0
-    num_bends: int = 0
     num_steps: int = 0
 
     @classmethod
@@ -55,22 +52,11 @@ class Marginal(Integrand):
     ) -> "Marginal":  # fmt: skip
         """For latents near `anchor`, which are `exact` if they are Gaussian given the globals."""
         units = difference_steps(anchor, dtype, exact)
-        if exact:
-            return cls(globals_, latents, arrangement, units)
-        # A bend also finishes what Newton's method began, but needs latents that do not touch.
-        apart = arrangement.sources[0].shape[1] == 1
-        return cls(globals_, latents, arrangement, units, *((4, 2) if apart else (6, 0)))
+        return cls(globals_, latents, arrangement, units, 0 if exact else _NEWTON_STEPS)
 
     def annealed(self, num_steps: int) -> "Marginal":
         """The same, with so many steps of annealing."""
         return dataclasses.replace(self, num_steps=num_steps)
-
-    def lift(self, machine: Machine, points: Rows, anchors: Rows) -> Rows:
-        places = np.argsort(np.append(self.coordinates, self.latents))
-        return take_columns(machine.xp.hstack([points, anchors]), places)
-
-    def anchor_of(self, position: Rows) -> Rows:
-        return position[..., self.latents]
 
     def _slopes(self, machine: Machine, globals_: Rows, latents: Rows) -> tuple[Rows, Rows]:
         values, slopes = machine.slopes(self.lift(machine, globals_, latents))
@@ -120,42 +106,16 @@ class Marginal(Integrand):
             machine.dtype
         ), fit.modes
 
-    def _placed(self, fit: _Fit, noise: Rows) -> tuple[Rows, Rows, Rows]:
-        """The latents that this noise makes, and the first two derivatives of their bend."""
-        bent, first, second = fit.bend(noise) if fit.bend else (noise, 1, 0)
-        return fit.modes + fit.units * fit.factor.solve_transposed(bent), first, second
-
     def _pull(self, machine: Machine, fit: _Fit, noise: Rows) -> Rows:
         """The gradient of the log weight in the noise."""
-        latents, first, second = self._placed(fit, noise)
-        slopes = finite(self._slopes(machine, fit.globals_, latents)[1])
-        return first * fit.factor.solve(slopes * fit.units) + second / first + noise
-
-    def _bent(self, machine: Machine, fit: _Fit) -> _Fit:
-        """Latents that do not touch can all go to a node at once. The border is only shifted."""
-        xp = machine.xp
-        count = len(fit.modes)
-        in_band = np.arange(len(self.latents)) < fit.factor.band.shape[1]
-        nodes = xp.repeat(machine.array(np.outer(_NODES, in_band)), count, axis=0)
-        weights = np.einsum("n,tl->tnl", _NODE_WEIGHTS, in_band | (np.arange(4) == 0)[:, None])
-
-        def improve(bend: Bend, _: Rows) -> tuple[Bend, None]:
-            tiled = _tiled(machine, fit._replace(bend=bend), len(_NODES))
-            terms = hermite_terms(nodes, self._pull(machine, tiled, nodes))
-            terms = terms.reshape(4, len(_NODES), count, -1)
-            terms = (terms * machine.array(weights / _NODE_WEIGHTS.sum())[:, :, None]).sum(axis=1)
-            # Where the target is much narrower than the fit, a full step would overshoot.
-            return bend.improved(terms / xp.maximum(1, 1 - 4 * terms[1])), None
-
-        zeros = xp.zeros_like(fit.modes)
-        start = Bend(zeros, zeros + 1, zeros, zeros + 1)
-        return fit._replace(bend=machine.scan(improve, start, self.num_bends)[0])
+        slopes = finite(self._slopes(machine, fit.globals_, fit.latents_from(noise))[1])
+        return fit.factor.solve(slopes * fit.units) + noise
 
     def weigh(self, machine: Machine, points: Rows, anchor: Rows) -> tuple[Rows, Rows]:
         xp = machine.xp
         paths = 2 if self.num_newton else 1
         fit = self._fit(machine, points, anchor + xp.zeros_like(points[:, :1]))
-        fit = _tiled(machine, self._bent(machine, fit) if self.num_bends else fit, paths)
+        fit = _tiled(machine, fit, paths)
         noise = machine.normal((len(points), len(anchor)))
         noise = xp.concatenate([noise, -noise][:paths])
         state = Annealed(noise, xp.zeros_like(noise), xp.zeros_like(noise[:, 0]))
@@ -166,9 +126,8 @@ class Marginal(Integrand):
                 (),
             )
             state = machine.scan(step, state, self.num_steps)[0]
-        latents, first, _ = self._placed(fit, state.noise)
-        positions = self.lift(machine, fit.globals_, latents)
-        own = (state.noise**2 / 2 + (log(first) if fit.bend else 0)).sum(axis=1)
+        positions = self.lift(machine, fit.globals_, fit.latents_from(state.noise))
+        own = (state.noise**2).sum(axis=1) / 2
         logs = machine.values(positions) + fit.log_volumes(machine.dtype) + own - state.heat
         return logs.reshape(paths, -1), positions.reshape(paths, len(points), -1)
 

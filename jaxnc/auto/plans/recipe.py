@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnc.auto.machines import Machine
 from jaxnc.auto.modes.relabelling import Relabelling, is_broken, is_exact
-from jaxnc.auto.planner.estimate import Estimate, heaviest_excess
+from jaxnc.auto.planner.estimate import Estimate
 from jaxnc.auto.plans.climbing import Climbers, climb, recentre
+from jaxnc.auto.plans.designs import Design, RandomPairs
 from jaxnc.auto.plans.frames import Frames
 from jaxnc.auto.plans.integrands import Integrand
-from jaxnc.auto.plans.machines import Machine
-from jaxnc.auto.plans.mixtures import Mixture, first_mixture, weight_variance_of_the_tails
+from jaxnc.auto.plans.mixtures import Mixture, first_mixture
 from jaxnc.auto.plans.skew import Skew
 from jaxnc.core.chains import Weighted
 from jaxnc.core.types import Rows
-from jaxnc.numerics.arrays import finite, log_sum_exp, namespace, take_columns, where_rows
+from jaxnc.numerics.arrays import finite, log_sum_exp, take_columns, where_rows
 
 # A map that holds to rounding at this many points does not hold by chance. It may hold in one
 # region alone, so it is tried at some starts too.
@@ -29,8 +30,6 @@ _SLACK = 0.1
 # The power grows by the second number over all rounds, up to 1.
 _FLATTEST = 0.5
 _SHARPENING = 0.75
-# A target's own tails may fill a lone ellipse's, so only this much of their variance is certain.
-_KNOWN_SHARE = 0.55
 
 
 class _Block(NamedTuple):
@@ -43,22 +42,11 @@ class _Block(NamedTuple):
     lost: Rows
 
 
-def _estimate(log_weights: Rows, lost: Rows, least_weight_variance: float) -> Estimate:
-    """A short run may miss the lightest weights or the heaviest, and would then be too sure.
-
-    So its variance is at least that which is known, and allows for one more of its heaviest pair.
-    """
-    xp = namespace(log_weights)
-    count = len(log_weights)
-    estimate = Estimate.of(log_weights, None, lost)
-    stderr = xp.maximum(estimate.stderr, math.sqrt(least_weight_variance / count))
-    return estimate._replace(stderr=xp.hypot(stderr, heaviest_excess(log_weights)))
-
-
 class Outcome(NamedTuple):
     """The estimate for one data set, with what verifying found.
 
     Attributes:
+        uneven: Whether the weights vary too much for their error bar to be believed.
         contradicted: Whether the rounds of adaptation saw more mass than the estimate holds.
         unexplored: Whether there are signs of more modes than the recipe can find or hold.
     """
@@ -68,6 +56,7 @@ class Outcome(NamedTuple):
     num_modes: Rows
     num_copies: Rows
     num_nan: Rows
+    uneven: Rows
     contradicted: Rows
     unexplored: Rows
 
@@ -83,8 +72,6 @@ class Recipe:
         symmetries: All but the identity of a group of maps. Each counts only where it holds.
         num_rounds: The blocks of draws to which the mixture adapts.
         num_blocks: Those that give the value, once it is frozen.
-        largest_weight_variance: Weights that vary more show a shape that the mixture cannot take,
-            such as a bent ridge. Their own error bar would not show what they miss.
         probes: Far points at which to test that the target is log-concave, if that is needed.
         candidates: Neighbouring points for each start but the first, of which a data set climbs
             from its highest.
@@ -97,14 +84,17 @@ class Recipe:
     anchor: np.ndarray
     symmetries: Relabelling | None
     num_steps: int
-    num_components: int = 1
+    design: Design
     num_rounds: int = 0
     num_blocks: int = 1
-    block_size: int = 512
-    largest_weight_variance: float = 2.0
     probes: np.ndarray | None = None
     num_recentrings: int = 0
     candidates: np.ndarray | None = None
+
+    def for_the_data(self, machine: Machine) -> "Recipe":
+        """The same, with an integrand that knows the machine's data set."""
+        near = map(machine.array, (self.starts[0], self.anchor))
+        return dataclasses.replace(self, integrand=self.integrand.for_the_data(machine, *near))
 
     def climb(self, machine: Machine, hint: Rows | None = None) -> tuple[Climbers, Rows]:
         """From the starts, of which a position that is known to be good replaces the last."""
@@ -178,31 +168,37 @@ class Recipe:
 
     def follow(self, machine: Machine, hint: Rows | None = None) -> Outcome:
         """The estimate for the machine's target."""
+        return self.for_the_data(machine)._follow(machine, hint)
+
+    def _follow(self, machine: Machine, hint: Rows | None) -> Outcome:
         xp = machine.xp
         count, dim = self.starts.shape
+        design = self.design
         ends = recentre(machine, self.climb(machine, hint)[0], self.num_recentrings)
         best = xp.argmax(finite(ends.heights - ends.gains, -np.inf))
         holding = self._holding(machine, ends, best)
         anchor = ends.anchors[best]
         copies = self._images(machine, ends.centres, anchor, holding)[0]
-        mixture, num_modes = first_mixture(machine, ends, copies, self.num_components)
-        is_lone = self.num_components == 1 and self.symmetries is None and not len(anchor)
-        skew = Skew.around(machine, mixture) if is_lone else None
+        mixture, num_modes = first_mixture(machine, ends, copies, design.num_ellipses)
+        is_lone = design.num_ellipses == 1 and self.symmetries is None and not len(anchor)
+        skew = (
+            Skew.around(machine, mixture) if is_lone and isinstance(design, RandomPairs) else None
+        )
 
         # One loop adapts and then estimates, so that the model is compiled into it only once.
         def draw(mixture: Mixture, index: Rows) -> tuple[Mixture, _Block]:
-            points = mixture.sample(machine, self.block_size)
+            points = design.sample(machine, mixture)
             moved, log_jacobians = (points, 0.0) if skew is None else skew.applied(mixture, points)
             values, positions = self.integrand.weigh(machine, moved, anchor)
             values = values + log_jacobians
-            seen = mixture.at(*self._images(machine, points, anchor, holding))
+            seen = design.seen(mixture, *self._images(machine, points, anchor, holding))
             paths = finite(values - seen.log_density, -np.inf)
             failed = xp.isnan(values).any(axis=0)
             logs = log_sum_exp(paths) - math.log(len(paths))
             if self.num_rounds:
                 power = xp.minimum(_FLATTEST + _SHARPENING * index / self.num_rounds, 1)
                 flattened = power * logs + (power - 1) * seen.log_density
-                spare = np.arange(self.num_components) >= num_modes
+                spare = np.arange(design.num_ellipses) >= num_modes
                 adapted = mixture.adapted(machine, seen, finite(flattened, -np.inf), spare)
                 mixture = where_rows(index < self.num_rounds, adapted, mixture)
             lost = machine.array(failed & seen.central).mean()
@@ -210,8 +206,7 @@ class Recipe:
 
         blocks = machine.scan(draw, mixture, self.num_rounds + self.num_blocks)[1]
         frozen = _Block(*(x[self.num_rounds :] for x in blocks))
-        known = _KNOWN_SHARE * weight_variance_of_the_tails(dim) * (self.num_components == 1)
-        estimate = _estimate(frozen.log_weights.ravel(), frozen.lost.mean(), known)
+        estimate, uneven = design.estimate(frozen.log_weights.ravel(), frozen.lost.mean())
         earlier = Estimate.of(blocks.log_weights[: max(self.num_rounds, 1)].ravel())
         # The paths of one point depend on each other, so they lie side by side.
         paths = frozen.paths.swapaxes(1, 2).ravel()
@@ -220,11 +215,11 @@ class Recipe:
         # One climber that gets far above all others shows that the search was too small.
         lonely = xp.sum(ends.heights > ends.heights[best] - dim / 2 - 3) < min(2, count // 4)
         unexplored = (
-            lonely | (num_modes > self.num_components) | ~self.is_concave(machine, ends, best)
+            lonely | (num_modes > design.num_ellipses) | ~self.is_concave(machine, ends, best)
         )
         return Outcome(
             estimate, Weighted(positions, paths), num_modes, holding.sum(),
-            frozen.num_nan.sum(), earlier.exceeds(estimate), unexplored,
+            frozen.num_nan.sum(), uneven, earlier.exceeds(estimate), unexplored,
         )  # fmt: skip
 
     def _scattered(self, machine: Machine, positions: Rows, holding: Rows) -> Rows:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnc.auto.plans.machines import Machine
+from jaxnc.auto.machines import Machine
 from jaxnc.auto.plans.mixtures import Mixture
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite, log, namespace

@@ -7,16 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnc.auto.latents.groups import Groups
 from jaxnc.auto.latents.laplace import Laplace
+from jaxnc.auto.machines import OnHost
 from jaxnc.auto.planner import integrand as planned
 from jaxnc.auto.planner.estimate import Estimate
 from jaxnc.auto.planner.planner import Attempt
 from jaxnc.auto.planner.pool import resample, shares_of
 from jaxnc.auto.planner.search import far_positions
+from jaxnc.auto.plans.designs import Lattices, RandomPairs
 from jaxnc.auto.plans.frames import Frames
+from jaxnc.auto.plans.grouped import Grouped
 from jaxnc.auto.plans.groups import group_of
-from jaxnc.auto.plans.integrands import Integrand, Whole
-from jaxnc.auto.plans.machines import OnHost
+from jaxnc.auto.plans.integrands import Integrand, Whole, WithLatents
 from jaxnc.auto.plans.marginal import Marginal
 from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.core.evaluator import Evaluator
@@ -48,6 +51,14 @@ _WORST_HARMLESS_WEIGHT_VARIANCE = 6.0
 # The latents get the fewest of these steps that leave their log weight so small a variance.
 _ANNEALING_STEPS = (0, 6, 18, 54)
 _LATENT_VARIANCE = 0.25
+_GROUP_STEPS = 2
+# By dimension: the nodes of the coarsest lattice. Each finer one has so many times as many.
+_FEWEST_NODES = {1: 6, 2: 13, 3: 21, 4: 31, 5: 47}
+_REFINEMENTS = 1.6 ** np.arange(6)
+# With several modes, so many get a lattice each.
+_NUM_LATTICES = 3
+# A data set's variance is taken to be at least this share of that of the typical pilot.
+_LEAST_SHARE = 0.6
 
 
 class _Rung(NamedTuple):
@@ -125,14 +136,11 @@ class Pilot(NamedTuple):
         return True
 
     @property
-    def conditional(self) -> Laplace | None:
+    def conditional(self) -> Laplace | Groups | None:
         """That of its latents, if a plan can use it."""
         f = self.attempt.loop.integrand
-        return (
-            x
-            if isinstance(f, planned.Marginal) and isinstance(x := f.conditional, Laplace)
-            else None
-        )
+        found = f.conditional if isinstance(f, planned.Marginal) else None
+        return found if isinstance(found, Laplace | Groups) else None
 
 
 def _marginal(pilot: Pilot, laplace: Laplace, rng: np.random.Generator) -> Marginal:
@@ -150,6 +158,13 @@ def _marginal(pilot: Pilot, laplace: Laplace, rng: np.random.Generator) -> Margi
     return f
 
 
+def _grouped(pilots: Sequence[Pilot], groups: Groups, rng: np.random.Generator) -> Grouped:
+    """With the finest lattice that any pilot needed."""
+    others = (x.conditional for x in pilots)
+    fineness = max(x.quadrature.fineness for x in others if isinstance(x, Groups))
+    return Grouped.of(dataclasses.replace(groups.quadrature, fineness=fineness), _GROUP_STEPS)
+
+
 def _outline(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
     """What is integrated, its symmetries, and a mode of a pilot."""
     pilot = next((x for x in pilots if x.conditional), pilots[0])
@@ -158,10 +173,14 @@ def _outline(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None
     positions = loop.integrand.lift(pilot.points)
     around = loop.proposal.heaviest
     f: Integrand = Whole(np.arange(model.dim), model.smooth)
-    laplace = pilot.conditional
-    if laplace:
-        f = _marginal(pilot, laplace, rng)
-        anchor = laplace.start
+    latents = pilot.conditional
+    if latents:
+        f = (
+            _grouped(pilots, latents, rng)
+            if isinstance(latents, Groups)
+            else _marginal(pilot, latents, rng)
+        )
+        anchor = latents.start
         home = around.centre
         axes = around.matrix
     elif model.dim > _MOST_DIMENSIONS[model.smooth]:
@@ -175,7 +194,15 @@ def _outline(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None
         home = positions[0]
         axes = np.diag(positions.std(axis=0))
     group = group_of(model, positions, f.coordinates)
-    return Recipe(f, home[None], Frames.like(axes), anchor, group, _MOST_STEPS)
+    return Recipe(
+        f,
+        home[None],
+        Frames.like(axes),
+        anchor,
+        group,
+        _MOST_STEPS,
+        RandomPairs(len(home), 1, _TRIAL_DRAWS // 2),
+    )
 
 
 def _candidates(pilot: Pilot, centre: Rows, count: int, rng: np.random.Generator) -> Rows:
@@ -209,7 +236,8 @@ def _with_climbers(
     recipe = dataclasses.replace(recipe, probes=afar[-_NUM_PROBES:] if concave else None)
     for pilot in pilots:
         trial = dataclasses.replace(recipe, starts=np.vstack([home, afar[: count * (1 + several)]]))
-        ends, heights = trial.climb(machine := OnHost(pilot.model, rng))
+        machine = OnHost(pilot.model, rng)
+        ends, heights = trial.for_the_data(machine).climb(machine)
         arrived = ends.heights > ends.heights.max() - 0.5
         steps = max(
             steps, np.quantile(np.argmax(heights > ends.heights - 0.3, axis=0)[arrived], 0.9)
@@ -242,37 +270,74 @@ def _with_climbers(
     )
 
 
-def _rehearse(recipe: Recipe, pilots: Sequence[Pilot], rng: np.random.Generator) -> float:
-    """The largest weight variance, or infinity if an estimate is doubted or not the planner's."""
-    recipe = dataclasses.replace(recipe, num_blocks=-(-_TRIAL_DRAWS // recipe.block_size))
-    weight_variance = 0.0
-    for pilot in pilots:
+def _rehearse(recipe: Recipe, pilots: Sequence[Pilot], rng: np.random.Generator) -> np.ndarray:
+    """The pilots' weight variances; infinite if an estimate is doubted or not the planner's."""
+    recipe = dataclasses.replace(recipe, num_blocks=-(-_TRIAL_DRAWS // recipe.design.size))
+    variances = np.full(len(pilots), np.inf)
+    for index, pilot in enumerate(pilots):
         found = recipe.follow(OnHost(pilot.model, rng))
         wrong = pilot.estimate.exceeds(found.estimate) or found.estimate.exceeds(pilot.estimate)
         wrong = wrong or not pilot.is_covered_by(found.sample.positions)
-        if wrong or found.contradicted or found.num_modes > recipe.num_components:
-            return math.inf
-        weight_variance = max(weight_variance, found.estimate.weight_variance)
-    return weight_variance
+        if wrong or found.contradicted or found.num_modes > recipe.design.num_ellipses:
+            break
+        variances[index] = found.estimate.weight_variance
+    return variances
 
 
 def _on_rung(recipe: Recipe, rung: _Rung) -> Recipe:
-    size = rung.size + _DRAWS_PER_DIM * recipe.starts.shape[1] * bool(rung.num_rounds)
-    return dataclasses.replace(
-        recipe, num_components=rung.num_components, num_rounds=rung.num_rounds, block_size=size
-    )
+    dim = recipe.design.dim
+    size = rung.size + _DRAWS_PER_DIM * dim * bool(rung.num_rounds)
+    design = RandomPairs(dim, rung.num_components, size // 2)
+    return dataclasses.replace(recipe, design=design, num_rounds=rung.num_rounds)
 
 
 def _sized(recipe: Recipe, rung: _Rung, weight_variance: float, stderr: float) -> Recipe:
-    count = max(
-        (1.5 * weight_variance + rung.margin) / stderr**2, _LADDER[0].size * (1 + weight_variance)
-    )
-    recipe = dataclasses.replace(
-        _on_rung(recipe, rung), largest_weight_variance=max(rung.ceiling, 2.5 * weight_variance)
-    )
-    if not rung.num_rounds and count < 8 * rung.size:
-        return dataclasses.replace(recipe, block_size=32 * math.ceil(count / 32))
-    return dataclasses.replace(recipe, num_blocks=math.ceil(count / recipe.block_size))
+    needed = (1.5 * weight_variance + rung.margin) / stderr**2
+    count = max(needed, _LADDER[0].size * (1 + weight_variance))
+    recipe = _on_rung(recipe, rung)
+    is_one_block = not rung.num_rounds and count < 8 * rung.size
+    size = 32 * math.ceil(count / 32) if is_one_block else recipe.design.size
+    ceiling = max(rung.ceiling, 2.5 * weight_variance)
+    design = RandomPairs(recipe.design.dim, rung.num_components, size // 2, ceiling)
+    return dataclasses.replace(recipe, design=design, num_blocks=math.ceil(count / size))
+
+
+def _on_lattices(
+    recipe: Recipe, shape: _Shape, pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator
+) -> Recipe | None:
+    """With the coarsest lattices that bring the typical pilot well within this error, if any do."""
+    dim = recipe.design.dim
+    num_ellipses = _NUM_LATTICES if shape.several else 1
+    for refinement in _REFINEMENTS if dim in _FEWEST_NODES else ():
+        design = Lattices(dim, num_ellipses, round(refinement * _FEWEST_NODES[dim]))
+        variances = _rehearse(dataclasses.replace(recipe, design=design), pilots, rng)
+        if variances.max() == np.inf:
+            return None
+        typical = np.median(variances)
+        if max(2 * typical, variances.max() / 2) < design.size * stderr**2:
+            least = _LEAST_SHARE * typical / (num_ellipses * design.num_nodes)
+            design = dataclasses.replace(design, least_variance=least)
+            return dataclasses.replace(recipe, design=design)
+    return None
+
+
+def _at_random(
+    recipe: Recipe, shape: _Shape, pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator
+) -> Recipe | None:
+    """With the lightest mixture whose random draws have even weights, if any has."""
+    is_marginal = isinstance(recipe.integrand, WithLatents)
+    tried = []
+    # Whatever a pilot shows, a scale's density changes shape with the data, and modes merge.
+    for rung in _LADDER[2 if shape.several else int(is_marginal or not shape.concave) :]:
+        weight_variance = _rehearse(_on_rung(recipe, rung), pilots, rng).max()
+        tried.append((weight_variance, rung))
+        num_axes = rung.num_components * recipe.design.dim
+        if weight_variance < 0.6 * rung.ceiling or num_axes > _MOST_AXES:
+            break
+    weight_variance, rung = min(tried, key=lambda x: x[0] + x[1].margin)
+    is_harmless = is_marginal or shape.concave
+    worst = _WORST_HARMLESS_WEIGHT_VARIANCE if is_harmless else _WORST_WEIGHT_VARIANCE
+    return None if weight_variance > worst else _sized(recipe, rung, weight_variance, stderr)
 
 
 def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Recipe | None:
@@ -281,22 +346,8 @@ def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Re
     if outline is None:
         return None
     recipe, shape = _with_climbers(outline, pilots, rng)
-    is_marginal = isinstance(recipe.integrand, Marginal)
-    tried = []
-    # Whatever a pilot shows, a scale's density changes shape with the data, and modes merge.
-    for rung in _LADDER[2 if shape.several else int(is_marginal or not shape.concave) :]:
-        tried.append((_rehearse(_on_rung(recipe, rung), pilots, rng), rung))
-        if (
-            tried[-1][0] < 0.6 * rung.ceiling
-            or rung.num_components * recipe.starts.shape[1] > _MOST_AXES
-        ):
-            break
-    weight_variance, rung = min(tried, key=lambda x: x[0] + x[1].margin)
-    if weight_variance > (
-        _WORST_HARMLESS_WEIGHT_VARIANCE if is_marginal or shape.concave else _WORST_WEIGHT_VARIANCE
-    ):
-        return None
-    return _sized(recipe, rung, weight_variance, stderr)
+    inputs = recipe, shape, pilots, stderr, rng
+    return _on_lattices(*inputs) or _at_random(*inputs)
 
 
 def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
@@ -315,15 +366,15 @@ def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | N
         return None
     recipe = Recipe(
         Whole(np.arange(model.dim), True), home[None], Frames.like(np.diag(widths)), np.zeros(0),
-        None, _MOST_STEPS, num_recentrings=_RECENTRINGS,
+        None, _MOST_STEPS, RandomPairs(model.dim, 1, _TRIAL_DRAWS // 3),
+        num_recentrings=_RECENTRINGS,
     )  # fmt: skip
     recipe, shape = _with_climbers(recipe, pilots, rng)
     if shape.several:
         return None
-    weight_variance = _rehearse(recipe, pilots, rng)
+    weight_variance = _rehearse(recipe, pilots, rng).max()
     if weight_variance > _WORST_WEIGHT_VARIANCE:
         return None
-    size = 64 * math.ceil(_LADDER[0].size * (1 + weight_variance) / 64)
-    return dataclasses.replace(
-        recipe, block_size=size, largest_weight_variance=max(1.0, 3 * weight_variance)
-    )
+    num_pairs = 32 * math.ceil(_LADDER[0].size * (1 + weight_variance) / 64)
+    design = RandomPairs(model.dim, 1, num_pairs, max(1.0, 3 * weight_variance))
+    return dataclasses.replace(recipe, design=design)

@@ -1,4 +1,4 @@
-"""The two ways to follow a recipe: in NumPy while it is tuned, and in JAX from then on."""
+"""The two ways to run a step that is written once: in NumPy on the host, and in a trace."""
 
 import abc
 import dataclasses
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
+from scipy import sparse
 
 from jaxnc.auto.modes import relabelling
 from jaxnc.auto.modes.relabelling import Relabelling
@@ -17,8 +18,12 @@ from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import AnyArray, Rows
 from jaxnc.numerics import random
+from jaxnc.runtime.batching import map_in_chunks
+from jaxnc.runtime.terms import program_of_terms, terms_at
 
 State = TypeVar("State")
+# The host holds about so many terms at once.
+_MOST_TERMS = 2**20
 
 
 @dataclasses.dataclass
@@ -46,6 +51,18 @@ class Machine(abc.ABC):
 
     @abc.abstractmethod
     def _images(self, positions: Rows, maps: Relabelling) -> tuple[Rows, Rows]: ...
+
+    @abc.abstractmethod
+    def terms(self, positions: Rows) -> Rows:
+        """What each log density is the sum of, for any leading axes."""
+
+    @abc.abstractmethod
+    def summed_terms(self, rows: Rows, owners: Rows, count: int) -> Rows:
+        """For each row, the sum of the terms that each of `count` owners has."""
+
+    @abc.abstractmethod
+    def uniform(self, shape: tuple[int, ...]) -> Rows:
+        """Fresh uniform draws."""
 
     @abc.abstractmethod
     def normal(self, shape: tuple[int, ...]) -> Rows:
@@ -107,6 +124,20 @@ class OnHost(Machine):
         images, there = relabelling.placed(self.model, np.concatenate(maps(values).swapaxes(0, 1)))
         return images.reshape(-1, *positions.shape), here - there.reshape(-1, len(positions))
 
+    def terms(self, positions: Rows) -> Rows:
+        rows = positions.reshape(-1, positions.shape[-1])
+        self.spent += len(rows)
+        return self.model.terms(rows).reshape(*positions.shape[:-1], -1)
+
+    def summed_terms(self, rows: Rows, owners: Rows, count: int) -> Rows:
+        ends = np.arange(len(owners) + 1)
+        members = sparse.csc_array((np.ones(len(owners)), owners, ends), (count, len(owners)))
+        parts = np.array_split(rows, 1 + len(rows) * len(owners) // _MOST_TERMS)
+        return np.vstack([(members @ self.terms(x).T).T for x in parts])
+
+    def uniform(self, shape: tuple[int, ...]) -> Rows:
+        return self.rng.random(shape)
+
     def normal(self, shape: tuple[int, ...]) -> Rows:
         return self.rng.standard_normal(shape)
 
@@ -147,10 +178,30 @@ class InTrace(Machine):
     def _images(self, positions: Array, maps: Relabelling) -> tuple[Array, Array]:
         return jax.vmap(lambda x: relabelling.images(self.density, x, maps), out_axes=1)(positions)
 
-    def normal(self, shape: tuple[int, ...]) -> Array:
+    def _terms_at(self, position: Array) -> Array:
+        program = program_of_terms(self.density.model.forward)
+        assert program is not None
+        return terms_at(program, self.density.layout.unravel(position)).astype(self.dtype)
+
+    def terms(self, positions: Array) -> Array:
+        rows = positions.reshape(-1, positions.shape[-1])
+        self.spent += len(rows)
+        return self.density.map(self._terms_at, rows).reshape(*positions.shape[:-1], -1)
+
+    def summed_terms(self, rows: Array, owners: Array, count: int) -> Array:
+        self.spent += len(rows)
+        sums = lambda rows: jax.ops.segment_sum(jax.vmap(self._terms_at)(rows).T, owners, count).T
+        return map_in_chunks(sums, rows, self.density.chunk_size)
+
+    def _next_key(self) -> Array:
         self._num_draws += 1
-        key = random.substream(self.key, self._num_draws, self._turn)
-        return random.normal(key, shape, self.dtype)
+        return random.substream(self.key, self._num_draws, self._turn)
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return random.uniform(self._next_key(), shape, self.dtype)
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return random.normal(self._next_key(), shape, self.dtype)
 
     def scan(
         self, step: Callable[[State, Array], tuple[State, PyTree]], state: State, count: int

@@ -1,0 +1,184 @@
+"""Independent groups for the planner: finding them, checking them, and sizing their quadrature."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxnc.auto.latents.conditional import Conditional, Unsuitable
+from jaxnc.auto.latents.quadrature import LARGEST_BLOCK, Peaks, Quadrature
+from jaxnc.auto.machines import OnHost
+from jaxnc.core.evaluator import Evaluator
+from jaxnc.core.types import Rows
+from jaxnc.numerics.arrays import finite
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tuning:
+    """How groups are chosen and integrated.
+
+    Attributes:
+        most_globals: Globals have no gradient once the latents are gone. More than these are
+            cheaper as the border of a Gaussian approximation.
+        settled_gain: A Newton step that gains less ends within a width of the mode.
+        variance: That of the log weight, beside which the globals' own is large.
+        inwards: Concavity is tested between a far point and one that is this share nearer.
+        relative_slack: Such a test may be off by a nat, and by this share of its terms.
+    """
+
+    most_globals: int = 10
+    fewest_groups: int = 3
+    most_steps: int = 20
+    settled_gain: float = 0.5
+    finenesses: tuple[float, ...] = 1, 1.4, 2.2, 3.8, 7, 13
+    variance: float = 0.02
+    num_trials: int = 32
+    inwards: float = 0.1
+    relative_slack: float = 0.01
+    most_faults: int = 8
+
+
+_TUNING = _Tuning()
+
+
+def find_blocks(graph: sparse.csr_array, is_global: Rows) -> Rows | None:
+    """The places of the latents with a column for each group, once the hubs are globals too."""
+    is_latent = ~is_global
+    while np.sum(~is_latent) <= _TUNING.most_globals:
+        places = np.flatnonzero(is_latent)
+        inner = graph[places][:, places]
+        labels = csgraph.connected_components(inner, directed=False)[1]
+        sizes = np.bincount(labels)[labels]
+        size = sizes.max()
+        if size <= LARGEST_BLOCK and not is_latent.all():
+            # A group without data may fall apart. Lone latents can share a block at no harm.
+            ordered = places[np.lexsort((labels, -sizes))]
+            count = len(ordered) // size
+            is_regular = np.isin(sizes, (1, size)).all() and count >= _TUNING.fewest_groups
+            return ordered[: count * size].reshape(count, size).T if is_regular else None
+        is_latent[places[np.diff(inner.indptr).argmax()]] = False
+    return None
+
+
+class _Fit(NamedTuple):
+    globals_: Rows
+    peaks: Peaks
+
+
+class Groups(Conditional):
+    """A `Quadrature` of log-concave groups, with as many Newton steps as each row needs."""
+
+    name = "grouped"
+    exact = True
+
+    def __init__(self, machine: OnHost, quadrature: Quadrature, start: Rows) -> None:
+        model = machine.model
+        is_global = np.isin(np.arange(model.dim), quadrature.globals_)
+        super().__init__(model, is_global, quadrature.num_nodes * model.dim)
+        self.latents = quadrature.blocks.ravel()
+        self.quadrature = quadrature
+        self.start = start[self.latents]
+        self._machine = machine
+        # Heights must be free of noise. With shifts that differ, the groups' errors still cancel.
+        self._fixed_uniforms = machine.uniform(quadrature.uniforms_shape(1))
+
+    @classmethod
+    def of(
+        cls, model: Evaluator, blocks: Rows, start: Rows, widths: Rows, rng: np.random.Generator
+    ) -> "Groups | None":
+        """None unless each term of the density reads one group at most."""
+        machine = OnHost(model, rng)
+        globals_ = np.setdiff1d(np.arange(model.dim), blocks)
+        quadrature = Quadrature(globals_, blocks, np.median(widths[blocks], axis=1))
+        quadrature = quadrature.for_the_data(machine, start)
+        here = start[blocks]
+        there = here + widths[blocks] * machine.normal(blocks.shape)
+        is_moved = rng.permutation(blocks.shape[1]) % 2 == 0
+        latents = np.stack([here, there, np.where(is_moved, there, here)])[:, :, None]
+        before, after, mixed = quadrature.log_densities(machine, start[None, globals_], latents)[0]
+        changes = np.diff(
+            model.values(quadrature.positions(machine, start[None, globals_], latents))
+        )
+        are_apart = np.allclose(mixed, np.where(is_moved, after, before), 1e-4, 1e-4)
+        are_whole = np.isclose(changes[0], np.sum(after - before), 1e-3, 0.1)
+        is_usable = are_apart and are_whole and np.all(after != before)
+        return cls(machine, quadrature, start) if is_usable else None
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        count = self.quadrature.num_nodes
+        return count + 1, 20 * count * len(self.latents)
+
+    def fit(self, globals_: Rows) -> _Fit:
+        quadrature = self.quadrature
+        peaks = quadrature.start(self._machine, np.tile(self.start, (len(globals_), 1)))
+        *by_group, rest = map(np.array, peaks)
+        rows = np.arange(len(globals_))
+        for _ in range(_TUNING.most_steps):
+            old = Peaks(*(x[..., rows, :] for x in by_group), rest[rows])
+            new = quadrature.climbed(self._machine, globals_[rows], old)
+            for whole, part in zip(by_group, new[:-1], strict=True):
+                whole[..., rows, :] = part
+            # The first step only learns the widths over which to take differences.
+            is_unsure = (new.gains > _TUNING.settled_gain) | (old.heights == -np.inf)
+            rows = rows[is_unsure.any(axis=1) & np.isfinite(new.rest)]
+            if not len(rows):
+                break
+        return _Fit(globals_, Peaks(*by_group, rest))
+
+    def log_masses(self, fit: _Fit) -> Rows:
+        return self.quadrature.weighed(self._machine, *fit, self._fixed_uniforms)[0]
+
+    def begin_from(self, fit: _Fit, row: int) -> None:
+        self.start = fit.peaks.centres[:, row].ravel()
+        widths = np.median(np.stack(fit.peaks.widths)[:, row], axis=1)
+        self.quadrature = dataclasses.replace(self.quadrature, widths=widths)
+
+    def draw(self, fit: _Fit, rng: np.random.Generator) -> tuple[Rows, Rows]:
+        uniforms = rng.random(self.quadrature.uniforms_shape(len(fit.globals_)))
+        logs, positions = self.quadrature.weighed(self._machine, *fit, uniforms)
+        return logs[None], positions[None]
+
+    def _test_concavity(self, fit: _Fit, positions: Rows, shares: Rows | float) -> None:
+        """A log-concave density falls ever faster on the way from its mode to these positions."""
+        quadrature = self.quadrature
+        globals_ = np.broadcast_to(fit.globals_, (len(positions), len(self.globals_)))
+        modes = fit.peaks.centres
+        offsets = shares * (quadrature.by_block(positions[:, self.latents]) - modes)
+        latents = modes + np.multiply.outer([1, 1 - _TUNING.inwards], offsets)
+        far, nearer = quadrature.log_densities(self._machine, globals_, latents)[0]
+        drops = fit.peaks.heights - far
+        rises = (nearer - far) / _TUNING.inwards
+        # Where some point is higher than the mode, the drop itself is at fault.
+        faults = np.maximum(drops - rises, -drops - fit.peaks.gains)
+        faults = finite(faults / (1 + _TUNING.relative_slack * (abs(drops) + abs(rises))))
+        rows = np.flatnonzero(faults.max(axis=1) > 1)[: _TUNING.most_faults]
+        if len(rows):
+            found = quadrature.positions(self._machine, globals_, latents[0])[rows]
+            raise Unsuitable("The density of some group is not log-concave.", found)
+
+    def probe(self, globals_: Rows, afar: Rows) -> None:
+        fit = self.fit(globals_[None])
+        shares = np.geomspace(0.1, 10, len(afar)).clip(max=1)[:, None]
+        for start in range(0, len(afar), self._batch):
+            rows = slice(start, start + self._batch)
+            self._test_concavity(fit, afar[rows], shares[rows])
+
+    def check(self, globals_: Rows, elsewhere: Rows, rng: np.random.Generator) -> None:
+        self.probe(globals_, np.vstack([elsewhere, elsewhere]))
+
+    def explain(self, positions: Rows) -> None:
+        self._test_concavity(self.fit(positions[:, self.globals_]), positions, 1.0)
+
+    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
+        typical = globals_ + rng.standard_normal((_TUNING.num_trials, len(globals_))) @ offsets.T
+        fits = list(self._in_batches(self.fit, typical, priced=False))
+        for fineness in _TUNING.finenesses:
+            self.quadrature = dataclasses.replace(self.quadrature, fineness=fineness)
+            gaps = [self.draw(x, rng)[0][0] - self.draw(x, rng)[0][0] for x in fits]
+            self.noise = float(np.mean(finite(np.concatenate(gaps)) ** 2) / 2)
+            if self.noise < _TUNING.variance:
+                return globals_
+        raise Unsuitable("The groups are too irregular for a lattice.")
