@@ -90,6 +90,7 @@ def _leave_out(seed: int, x: np.ndarray, y: np.ndarray) -> None:
     joint = each.sum(axis=1) + stats.norm.logpdf(grid, 0, [2, 2, 1]).sum(axis=1)
     exact = special.logsumexp(joint) - special.logsumexp(joint[:, None] - each, axis=0)
     errors = found.pointwise - exact
+    print(f"{found.diagnostics['is_refitted'].sum()} refitted")
     print(found, f"\nRMSE {np.sqrt(np.mean(errors**2)):.3f}; the sum is off by {errors.sum():.3f}")
 
 

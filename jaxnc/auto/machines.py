@@ -18,7 +18,6 @@ from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import AnyArray, Rows
 from jaxnc.numerics import random
-from jaxnc.runtime.batching import map_in_chunks
 from jaxnc.runtime.terms import program_of_terms, terms_at
 
 State = TypeVar("State")
@@ -189,9 +188,7 @@ class InTrace(Machine):
         return self.density.map(self._terms_at, rows).reshape(*positions.shape[:-1], -1)
 
     def summed_terms(self, rows: Array, owners: Array, count: int) -> Array:
-        self.spent += len(rows)
-        sums = lambda rows: jax.ops.segment_sum(jax.vmap(self._terms_at)(rows).T, owners, count).T
-        return map_in_chunks(sums, rows, self.density.chunk_size)
+        return jax.ops.segment_sum(self.terms(rows).T, owners, count).T
 
     def _next_key(self) -> Array:
         self._num_draws += 1

@@ -8,10 +8,13 @@ from scipy import sparse
 
 from jaxnc.auto.latents.arrangement import arrange
 from jaxnc.auto.latents.conditional import Unsuitable
+from jaxnc.auto.latents.quadrature import LARGEST_BLOCK, Quadrature
 from jaxnc.auto.latents.split import MOST_GLOBALS
 from jaxnc.auto.plan import follow
 from jaxnc.auto.plans.designs import RandomPairs
 from jaxnc.auto.plans.frames import Frames
+from jaxnc.auto.plans.grouped import Grouped
+from jaxnc.auto.plans.integrands import WithLatents
 from jaxnc.auto.plans.marginal import Marginal
 from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.core.chains import Chains, Weighted
@@ -21,6 +24,7 @@ from jaxnc.core.model import Layout
 from jaxnc.core.results import Evidence
 from jaxnc.core.samples import leaf_names
 from jaxnc.runtime.options import check_count, option
+from jaxnc.runtime.terms import fewest_terms_reading, program_of_terms
 
 _NUM_CLIMBERS = 4
 _CLIMBING_STEPS = 20
@@ -28,58 +32,77 @@ _NUM_COMPONENTS = 4
 _NUM_ROUNDS = 6
 _BLOCK_SIZE = 64
 _DRAWS_PER_DIM = 32
+# With no pilot, groups get more steps and a finer lattice than most need.
+_GROUP_STEPS = 4
+_FINENESS = 1.4
 
 
-def _graph(counts: list[int], sizes: list[int], reach: int | None) -> sparse.csr_array:
-    """Which latents may touch, for sites of these `sizes` with `counts` on their first axes."""
-    if reach is None:
-        return sparse.csr_array(np.ones((sum(sizes), sum(sizes)), bool))
+def _group_numbers(layout: Layout, leaves: list[int]) -> np.ndarray:
+    """For each latent, its place along the first axis of its site."""
+    counts = [(*layout.shapes[x], 1)[0] for x in leaves]
     if len(set(counts)) > 1:
         raise ValueError(
             f"The first axes of the latents have the lengths {counts}, so they do not run over the "
             "same groups. Pass reach=None, or let Auto().plan find the structure."
         )
-    count = counts[0]
-    groups = np.concatenate([np.arange(size) * count // size for size in sizes])
+    sizes = (layout.sizes[x] for x in leaves)
+    return np.concatenate([np.arange(size) * counts[0] // size for size in sizes])
+
+
+def _graph(groups: np.ndarray, reach: int) -> sparse.csr_array:
+    """Which latents may touch."""
+    count = groups.max() + 1
     members = sparse.csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
     lags = np.arange(-min(reach, count - 1), min(reach, count - 1) + 1)
     near = sparse.diags_array(np.ones(len(lags)), offsets=lags, shape=(count, count))
     return sparse.csr_array((members @ near @ members.T).astype(bool))
 
 
-@functools.lru_cache(maxsize=32)
-def _recipe(method: "NestedLaplace", layout: Layout, work: int) -> Recipe:
+def _latent_leaves(method: "NestedLaplace", layout: Layout) -> list[int]:
     names = leaf_names(layout.free)
     unknown = [x for x in method.latents if x not in names]
     if unknown:
         raise ValueError(f"The target has no site {unknown[0]!r}. Its sites are {list(names)}.")
-    leaves = sorted({names.index(x) for x in method.latents})
+    return sorted({names.index(x) for x in method.latents})
+
+
+def _integrand(method: "NestedLaplace", layout: Layout, work: int, num_terms: int) -> WithLatents:
+    leaves = _latent_leaves(method, layout)
     is_latent = np.isin(layout.sites, leaves)
-    if not 1 <= (dim := int(np.sum(~is_latent))) <= MOST_GLOBALS:
+    globals_ = np.flatnonzero(~is_latent)
+    places = np.flatnonzero(is_latent)
+    if not 1 <= len(globals_) <= MOST_GLOBALS:
         raise ValueError(
-            f"The other sites have {dim} coordinates, and must have from 1 to {MOST_GLOBALS}. "
-            "Name other latents."
+            f"The other sites have {len(globals_)} coordinates, and must have from 1 to "
+            f"{MOST_GLOBALS}. Name other latents."
         )
-    counts = [(*layout.shapes[x], 1)[0] for x in leaves]
-    graph = _graph(counts, [layout.sizes[x] for x in leaves], method.reach)
+    groups = 0 * places if method.reach is None else _group_numbers(layout, leaves)
+    count = groups.max() + 1
+    if method.reach == 0 and count <= num_terms and len(places) <= LARGEST_BLOCK * count:
+        blocks = places[np.argsort(groups, kind="stable")].reshape(count, -1).T
+        return Grouped.of(
+            Quadrature(globals_, blocks, np.ones(len(blocks)), _FINENESS), _GROUP_STEPS
+        )
     try:
-        arrangement = arrange(graph, layout.sites[is_latent], work)
+        arrangement = arrange(_graph(groups, method.reach or 0), layout.sites[is_latent], work)
     except Unsuitable as error:
         raise ValueError(f"{error} Give a smaller reach.") from None
-    latents = np.flatnonzero(is_latent)[arrangement.order]
-    anchor = np.zeros(is_latent.sum())
-    f = Marginal.of(np.flatnonzero(~is_latent), latents, arrangement, anchor, layout.dtype, False)
+    latents = places[arrangement.order]
+    f = Marginal.of(globals_, latents, arrangement, np.zeros(len(places)), layout.dtype, False)
+    return f.annealed(method.num_steps)
+
+
+@functools.lru_cache(maxsize=32)
+def _recipe(method: "NestedLaplace", layout: Layout, work: int, num_terms: int) -> Recipe:
+    f = _integrand(method, layout, work, num_terms)
+    dim = len(f.coordinates)
     # Any starts are valid, so these need not follow the user's key.
-    starts = (
-        np.arange(_NUM_CLIMBERS)[:, None]
-        / 2
-        * np.random.default_rng(0).normal(size=(_NUM_CLIMBERS, dim))
-    )
-    size = _BLOCK_SIZE + _DRAWS_PER_DIM * dim
+    noise = np.random.default_rng(0).normal(size=(_NUM_CLIMBERS, dim))
+    starts = np.arange(_NUM_CLIMBERS)[:, None] / 2 * noise
+    design = RandomPairs(dim, _NUM_COMPONENTS, (_BLOCK_SIZE + _DRAWS_PER_DIM * dim) // 2)
     return Recipe(
-        f.annealed(method.num_steps), starts, Frames.like(0.3 * np.eye(dim)), anchor, None,
-        _CLIMBING_STEPS, RandomPairs(dim, _NUM_COMPONENTS, size // 2), _NUM_ROUNDS,
-        -(-method.num_draws // size),
+        f, starts, Frames.like(0.3 * np.eye(dim)), np.zeros(len(f.latents)), None, _CLIMBING_STEPS,
+        design, _NUM_ROUNDS, -(-method.num_draws // design.size),
     )  # fmt: skip
 
 
@@ -123,5 +146,9 @@ class NestedLaplace(SamplingMethod):
     ) -> tuple[Evidence, Weighted | None]:
         if not density.differentiable:
             raise ValueError("NestedLaplace needs the target's gradient. Use Auto.")
-        recipe = _recipe(self, density.layout, density.work)
+        layout = density.layout
+        terms = program_of_terms(density.model.forward)
+        leaves = _latent_leaves(self, layout)
+        num_terms = 0 if terms is None else fewest_terms_reading(terms, layout.free, leaves)
+        recipe = _recipe(self, layout, density.work, num_terms)
         return follow(recipe, ("NestedLaplace",), None, key, density, chains, with_sample)

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -39,16 +39,6 @@ class Example(NamedTuple):
 
     model: Evaluator
     draws: KnownDraws | None
-
-    @classmethod
-    def admitted(cls, source: Source) -> "Example | None":
-        """That of a batch's member, unless it has no parameters or its input cannot be right."""
-        if not sum(source.layout.sizes):
-            return None
-        model = Evaluator(source.model, source.layout)
-        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
-            return cls(model, admit_known(source, model)[0])
-        return None
 
 
 def _pilot(example: Example, rng: np.random.Generator) -> Pilot:
@@ -105,30 +95,30 @@ def plan_for(default: "Auto", examples: Sequence[Example], rng: np.random.Genera
     return Plan(default, tuple(forms), default.target_stderr)
 
 
-def plan_without_recipes(default: "Auto", layouts: Sequence[Layout]) -> Plan:
-    """One that anneals targets of these forms."""
-    return Plan(default, tuple((x, None) for x in layouts), default.target_stderr)
+def pilots_among(sources: Iterable[Source], rng: np.random.Generator) -> list[Pilot]:
+    """Those members of a batch from which something can be learnt. Nobody chose them as pilots."""
+    pilots = []
+    for source in (x for x in sources if sum(x.layout.sizes)):
+        model = Evaluator(source.model, source.layout)
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+            example = Example(model, admit_known(source, model)[0])
+            with forgiving():
+                pilots.append(_pilot(example, rng))
+    return pilots
 
 
 def plan_for_members(
-    default: "Auto",
-    layouts: Sequence[Layout],
-    examples: Sequence[Example],
-    rng: np.random.Generator,
+    default: "Auto", layouts: Sequence[Layout], pilots: Sequence[Pilot], rng: np.random.Generator
 ) -> Plan:
-    """A plan from members of a batch, which nobody chose as pilots. It never raises for them."""
+    """A plan for targets of these forms. Those that have no pilot, or no recipe, are annealed."""
     forms: list[tuple[Layout, Recipe | None]] = []
     for layout in layouts:
         if any(same_form(layout, known) for known, _ in forms):
             continue
-        pilots = []
+        alike = [x for x in pilots if same_form(layout, x.model.layout)]
         recipe = None
-        with forgiving(), np.errstate(all="ignore"):
-            for example in (x for x in examples if same_form(layout, x.model.layout)):
-                with contextlib.suppress(ValueError):
-                    pilots.append(_pilot(example, rng))
-            with contextlib.suppress(ValueError):
-                recipe = _tuned(default, pilots, rng) if pilots else None
+        with forgiving(), np.errstate(all="ignore"), contextlib.suppress(ValueError):
+            recipe = _tuned(default, alike, rng) if alike else None
         forms.append((layout, recipe))
     return Plan(default, tuple(forms), default.target_stderr)
 

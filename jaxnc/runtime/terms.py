@@ -6,6 +6,7 @@ indexing, PyMC's graphs and plain functions are all read alike.
 
 import functools
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, PyTree
 
 from jaxnc.numerics.elementary import SUM_IN_BLOCKS
-from jaxnc.runtime.programs import Code, Program, needed_steps, type_of
+from jaxnc.runtime.programs import Code, Program, inputs_read, needed_steps, type_of
 from jaxnc.runtime.steps import CALLS, CALLS_WITH_RULES, all_steps, inlined
 
 # The entries of these steps' results add up to what those of their inputs do.
@@ -118,8 +119,28 @@ def program_of_terms(forward: Program) -> Program | None:
     return None if code is None else Program(code, forward.arrays, forward.numbers)
 
 
-def terms_at(program: Program, free: PyTree) -> Array:
-    """A vector whose sum is the log density."""
+def _arrays_of_terms(program: Program, free: PyTree) -> list[Array]:
     found = program.inline(free, quiet=True)
     entries = lambda x: jnp.ravel(math.prod(x.factors) / math.prod(x.divisors))
-    return jnp.concatenate([*map(entries, found.added), *(-entries(x) for x in found.subtracted)])
+    return [*map(entries, found.added), *(-entries(x) for x in found.subtracted)]
+
+
+def terms_at(program: Program, free: PyTree) -> Array:
+    """A vector whose sum is the log density."""
+    return jnp.concatenate(_arrays_of_terms(program, free))
+
+
+def fewest_terms_reading(program: Program, free: PyTree, leaves: Collection[int]) -> int:
+    """The length of the shortest array of terms that depends on one of these leaves."""
+    shapes, structure = jax.tree.flatten(free)
+    chosen = {str(x): shapes[x] for x in leaves}
+    lengths = {}
+
+    def by_name(values: dict[str, Array]) -> dict[str, Array]:
+        whole = (values.get(str(i), jnp.zeros(x.shape, x.dtype)) for i, x in enumerate(shapes))
+        arrays = _arrays_of_terms(program, structure.unflatten(whole))
+        lengths.update({str(i): len(x) for i, x in enumerate(arrays)})
+        return dict(zip(lengths, arrays, strict=True))
+
+    reads = inputs_read(by_name, chosen)
+    return min((lengths[name] for name in reads if reads[name]), default=0)

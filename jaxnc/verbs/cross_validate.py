@@ -11,22 +11,20 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxnc.auto.batch.runner import Runner
 from jaxnc.auto.method import Auto
-from jaxnc.core.evaluator import Part
+from jaxnc.auto.planner.call import generator_from
 from jaxnc.core.results import Evidence, warn_if_unreliable
 from jaxnc.core.status import Flag, Status, without
 from jaxnc.core.types import DrawsLike, Rows, TargetLike
 from jaxnc.draws.source import Given, read_source
+from jaxnc.fits.leaving_out import log_weights_without
 from jaxnc.fits.prediction import CrossValidation
 from jaxnc.numerics.arrays import log_sum_exp
 from jaxnc.numerics.random import check_key
 from jaxnc.numerics.tails import pareto_k
 from jaxnc.runtime.control import is_traced, outside_transformations, progress_bar
-from jaxnc.runtime.executables import Batched
 from jaxnc.runtime.host_errors import surface_host_errors
 from jaxnc.runtime.options import check_choice
-from jaxnc.runtime.programs import Program
 from jaxnc.runtime.settings import lenient
-from jaxnc.targets.functions import with_usable_arguments
 from jaxnc.targets.models import Model
 from jaxnc.targets.target import as_target
 from jaxnc.verbs.evidence import estimate_quietly
@@ -37,7 +35,8 @@ _FEWEST_IN_A_BATCH = 48
 # The draws that are reweighted, and the numbers that they and their terms may hold.
 _NUM_DRAWS = (1024, 16_384)
 _MOST_ENTRIES = 2**24
-_ROWS_AT_ONCE = 128
+# They are enough for weights with this relative variance.
+_LARGEST_VARIANCE = 1.6
 # Neighbouring draws may depend on each other, so errors come from so many stretches.
 _NUM_STRETCHES = 128
 # Weights with a heavier tail may have no variance, and so no error bar.
@@ -105,28 +104,17 @@ def _estimates(
     return tuple(map(np.array, zip(*rows, strict=True)))
 
 
-def _terms(part: Part, positions: Array) -> Array:
-    return jax.vmap(lambda x: part.program.inline(part.layout.unravel(x), quiet=True))(positions)
-
-
 def _reweighted(
     key: PRNGKeyArray, model: Model, places: dict[str, Rows], count: int, draws: DrawsLike, method:
     Auto
 ) -> _Values:  # fmt: skip
-    """The groups for which 1/p(group | parameters) weighs the whole posterior's draws evenly."""
+    """The groups whose weights for the whole posterior's draws are even."""
     source = read_source(key, model, Given(draws))
     width = max(count, sum(source.layout.sizes))
-    size = int(np.clip(_MOST_ENTRIES / width, *_NUM_DRAWS)) // _NUM_STRETCHES * _NUM_STRETCHES
+    wanted = min(_LARGEST_VARIANCE / method.target_stderr**2, _MOST_ENTRIES / width)
+    size = int(np.clip(wanted, *_NUM_DRAWS)) // _NUM_STRETCHES * _NUM_STRETCHES
     result, _, sample = jax.device_get(estimate_from(source, method, True, size))
-
-    def by_group(model: Model, free: dict[str, Array]) -> ArrayLike:
-        terms = model.observed_terms(free)
-        return sum(jax.ops.segment_sum(terms[x].ravel(), places[x].ravel(), count) for x in places)
-
-    trace = lambda model: Program.trace(lambda x: by_group(model, x), source.layout.free)
-    part = Part(with_usable_arguments(trace, model), source.layout)
-    rows = jax.ShapeDtypeStruct((_ROWS_AT_ONCE, sample.positions.shape[1]), source.layout.dtype)
-    logs = -Batched(_terms, part, rows).map(sample.positions).astype(float)
+    logs = log_weights_without(model, source.layout, places, sample.positions, generator_from(key))
     log_shares = sample.log_weights - log_sum_exp(sample.log_weights)
     means = log_sum_exp(logs + log_shares[:, None])
     weights = np.exp(logs - means)

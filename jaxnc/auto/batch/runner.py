@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,7 +13,8 @@ from jaxnc.auto.batch.compiled import Batches, Member
 from jaxnc.auto.batch.members import Members, Record, conformed
 from jaxnc.auto.plan import Plan
 from jaxnc.auto.planner.call import generator_from
-from jaxnc.auto.planning import Example, plan_for_members, plan_without_recipes
+from jaxnc.auto.planning import pilots_among, plan_for_members
+from jaxnc.auto.plans.tuning import Pilot
 from jaxnc.core.results import Estimate
 from jaxnc.core.status import Flag, without
 from jaxnc.runtime.control import progress_bar
@@ -90,21 +90,23 @@ class Runner:
         self._indices = np.arange(num)
         self._batch_size = batch_size
         self._members = Members(key, fn)
-        self._pilots: list[list[Call]] = []
+        self._rng = generator_from(key)
+        self._pilots: list[list[Pilot]] = [[] for _ in self._members.calls]
         self.methods: list[Plan] = [x.method for x in self._members.calls]
         if self.methods:
             first = range(min(num, num_pilots))
-            self._pilots = [self._members.replay(x, self._members.blanks)[1] for x in first]
+            examples = [self._members.replay(x, self._members.blanks)[1] for x in first]
         for number, method in enumerate(self.methods):
             if not isinstance(method, Plan):
-                self.methods[number] = self._plan(number)
+                self._plan(number, [calls[number] for calls in examples])
 
-    def _plan(self, number: int) -> Plan:
-        calls = [pilot[number] for pilot in self._pilots]
-        examples = [Example.admitted(source) for call in calls for source in call.sources]
-        layouts = [source.layout for source in calls[0].sources]
-        known = [x for x in examples if x is not None]
-        return plan_for_members(calls[0].default, layouts, known, generator_from(self._key))
+    def _plan(self, number: int, examples: list[Call], anneals: bool = False) -> None:
+        """Plan one of the calls, with these examples of it as further pilots; or with none."""
+        sources = (source for call in examples for source in call.sources)
+        pilots = [] if anneals else self._pilots[number] + pilots_among(sources, self._rng)
+        layouts = [source.layout for source in examples[0].sources]
+        self._pilots[number] = pilots
+        self.methods[number] = plan_for_members(examples[0].default, layouts, pilots, self._rng)
 
     def batches(self, count: int) -> Batches:
         """The function with the present methods, compiled for so many members."""
@@ -186,15 +188,6 @@ class Runner:
                     found.append(row)
         return found
 
-    def _move_up(self, table: Record, rows: Sequence[int], anneals: bool) -> None:
-        """Plan again with these members among the pilots, or else do without recipes."""
-        self._pilots += [self._calls_of(table, x) for x in rows]
-        for number, call in enumerate(self._pilots[0]):
-            layouts = [source.layout for source in call.sources]
-            self.methods[number] = (
-                plan_without_recipes(call.default, layouts) if anneals else self._plan(number)
-            )
-
     def _climb(self, table: Record) -> None:
         """The rungs that run in batches."""
         for rung, fewest in enumerate(_LADDER.fewest_for_a_rung):
@@ -206,7 +199,9 @@ class Runner:
             if not wrong and len(doubted) < fewest:
                 return
             spaced = doubted[:: max(1, len(doubted) // NUM_PILOTS)][:NUM_PILOTS]
-            self._move_up(table, [*wrong, *spaced], anneals=rung > 0)
+            examples = [self._calls_of(table, row) for row in [*wrong, *spaced]]
+            for number in range(len(self.methods)):
+                self._plan(number, [calls[number] for calls in examples], anneals=rung > 0)
             is_unsuited = bool(wrong) or len(doubted) > _LADDER.most_doubted * len(self._indices)
             rows = np.arange(len(self._indices)) if is_unsuited else doubted
             _write(table, rows, self._run(self._indices[rows]))

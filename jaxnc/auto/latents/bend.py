@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnc.core.types import Rows
-from jaxnc.numerics.arrays import namespace
 
 # k: within this many widths the map is close to a cubic.
 _REACH = 4.0
@@ -27,10 +26,9 @@ class Bend(NamedTuple):
 
     def __call__(self, noise: Rows) -> tuple[Rows, Rows, Rows]:
         """u, and its first two derivatives."""
-        xp = namespace(noise)
-        root = xp.sqrt(_REACH**2 + noise**2)
-        lean = xp.exp(self.skew)
-        grown = lean * xp.exp(self.tail * xp.log((noise + root) / _REACH))
+        root = np.sqrt(_REACH**2 + noise**2)
+        lean = np.exp(self.skew)
+        grown = lean * np.exp(self.tail * np.log((noise + root) / _REACH))
         sinh = grown - 1 / grown
         cosh = grown + 1 / grown
         scale = _REACH * self.stretch / (lean + 1 / lean)
@@ -42,20 +40,19 @@ class Bend(NamedTuple):
 
     def improved(self, terms: Rows) -> "Bend":
         """The map after a step that removes these `hermite_terms`."""
-        xp = namespace(terms)
         c1, c2, c3, c4 = terms
         # h(z) is z + a·z² + b·z³ near zero, with a = tail·tanh(skew)/2k and b = (tail² − 1)/6k².
-        a = self.tail * xp.tanh(self.skew) / (2 * _REACH)
+        a = self.tail * np.tanh(self.skew) / (2 * _REACH)
         b = (self.tail**2 - 1) / (6 * _REACH**2)
-        constant = xp.clip(c1 - c3, -1, 1)
+        constant = np.clip(c1 - c3, -1, 1)
         linear = c2 - 3 * c4
         b, a = b + c4 + 2 * a * c3, a + c3 + a * linear + 3 * b * constant
-        tail = xp.sqrt(xp.maximum(1 + 6 * _REACH**2 * b, 0.5))
-        tail = xp.clip(tail, self.tail - 0.3, xp.minimum(self.tail + 0.3, 2.5))
+        tail = np.sqrt(np.maximum(1 + 6 * _REACH**2 * b, 0.5))
+        tail = np.clip(tail, self.tail - 0.3, np.minimum(self.tail + 0.3, 2.5))
         new = (
             self.shift + self.stretch * constant,
-            self.stretch * xp.exp(xp.clip(linear + 2 * a * constant, -0.7, 0.7)),
-            xp.arctanh(xp.clip(2 * _REACH * a / tail, -0.95, 0.95)),
+            self.stretch * np.exp(np.clip(linear + 2 * a * constant, -0.7, 0.7)),
+            np.arctanh(np.clip(2 * _REACH * a / tail, -0.95, 0.95)),
             tail,
         )
         return Bend(*new)
@@ -66,11 +63,10 @@ def hermite_terms(noise: Rows, residuals: Rows) -> Float[Rows, "4 n latents"]:
 
     Moving z by Σ c_j·He_(j−1)(z) removes those terms, and is a natural-gradient step.
     """
-    xp = namespace(residuals)
-    residuals = xp.clip(xp.nan_to_num(residuals), -30, 30)
+    residuals = np.clip(np.nan_to_num(residuals), -30, 30)
     squares = noise**2
     terms = 1.0, noise / 2, (squares - 1) / 6, noise * (squares - 3) / 24
-    return xp.stack([residuals * x for x in terms])
+    return np.stack([residuals * x for x in terms])
 
 
 class Bends(NamedTuple):

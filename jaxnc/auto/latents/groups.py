@@ -29,7 +29,7 @@ class _Tuning:
     """
 
     most_globals: int = 10
-    fewest_groups: int = 3
+    fewest_groups: int = 4
     most_steps: int = 20
     settled_gain: float = 0.5
     finenesses: tuple[float, ...] = 1, 1.4, 2.2, 3.8, 7, 13
@@ -57,6 +57,7 @@ def find_blocks(graph: sparse.csr_array, is_global: Rows) -> Rows | None:
             ordered = places[np.lexsort((labels, -sizes))]
             count = len(ordered) // size
             is_regular = np.isin(sizes, (1, size)).all() and count >= _TUNING.fewest_groups
+            is_regular &= is_latent.mean() > 0.5
             return ordered[: count * size].reshape(count, size).T if is_regular else None
         is_latent[places[np.diff(inner.indptr).argmax()]] = False
     return None
@@ -86,25 +87,34 @@ class Groups(Conditional):
 
     @classmethod
     def of(
-        cls, model: Evaluator, blocks: Rows, start: Rows, widths: Rows, rng: np.random.Generator
-    ) -> "Groups | None":
-        """None unless each term of the density reads one group at most."""
+        cls, model: Evaluator, blocks: Rows, start: Rows, widths: Rows, elsewhere: Rows,
+        rng: np.random.Generator,
+    ) -> "Groups | None":  # fmt: skip
+        """None unless the density's terms keep the groups apart, and each looks log-concave."""
         machine = OnHost(model, rng)
         globals_ = np.setdiff1d(np.arange(model.dim), blocks)
         quadrature = Quadrature(globals_, blocks, np.median(widths[blocks], axis=1))
-        quadrature = quadrature.for_the_data(machine, start)
-        here = start[blocks]
-        there = here + widths[blocks] * machine.normal(blocks.shape)
-        is_moved = rng.permutation(blocks.shape[1]) % 2 == 0
-        latents = np.stack([here, there, np.where(is_moved, there, here)])[:, :, None]
-        before, after, mixed = quadrature.log_densities(machine, start[None, globals_], latents)[0]
-        changes = np.diff(
-            model.values(quadrature.positions(machine, start[None, globals_], latents))
-        )
+        groups = cls(machine, quadrature.for_the_data(machine, start), start)
+        try:
+            groups._test_separation(start[None, globals_], rng)
+            groups.check(start[globals_], elsewhere, rng)
+        except Unsuitable:
+            return None
+        return groups
+
+    def _test_separation(self, globals_: Rows, rng: np.random.Generator) -> None:
+        """Moving half of the groups changes their own terms alone, and no group lacks any."""
+        quadrature = self.quadrature
+        here = quadrature.by_block(self.start[None])
+        there = here + quadrature.widths[:, None, None] * rng.standard_normal(here.shape)
+        is_moved = rng.permutation(here.shape[2]) % 2 == 0
+        latents = np.stack([here, there, np.where(is_moved, there, here)])
+        before, after, mixed = quadrature.log_densities(self._machine, globals_, latents)[0]
+        totals = self.model.values(quadrature.positions(self._machine, globals_, latents))
         are_apart = np.allclose(mixed, np.where(is_moved, after, before), 1e-4, 1e-4)
-        are_whole = np.isclose(changes[0], np.sum(after - before), 1e-3, 0.1)
-        is_usable = are_apart and are_whole and np.all(after != before)
-        return cls(machine, quadrature, start) if is_usable else None
+        are_whole = np.isclose(totals[1] - totals[0], np.sum(after - before), 1e-3, 0.1)
+        if not (are_apart and are_whole and np.all(after != before)):
+            raise Unsuitable("Some term of the density reads several groups.")
 
     @property
     def costs(self) -> tuple[float, float]:
@@ -140,6 +150,18 @@ class Groups(Conditional):
         uniforms = rng.random(self.quadrature.uniforms_shape(len(fit.globals_)))
         logs, positions = self.quadrature.weighed(self._machine, *fit, uniforms)
         return logs[None], positions[None]
+
+    def log_conditionals(self, positions: Rows, rng: np.random.Generator) -> Rows:
+        """For each position, the log density of each group's latents given its globals."""
+        quadrature = self.quadrature
+        found = []
+        for rows in np.array_split(positions, 1 + len(positions) // self._batch):
+            fit = self.fit(rows[:, self.globals_])
+            uniforms = rng.random(quadrature.uniforms_shape(len(rows)))
+            own = quadrature.by_block(rows[:, self.latents])[None]
+            heights = quadrature.log_densities(self._machine, fit.globals_, own)[0][0]
+            found.append(heights - quadrature.integrated(self._machine, *fit, uniforms)[0])
+        return np.vstack(found)
 
     def _test_concavity(self, fit: _Fit, positions: Rows, shares: Rows | float) -> None:
         """A log-concave density falls ever faster on the way from its mode to these positions."""

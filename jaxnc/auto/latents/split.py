@@ -138,14 +138,17 @@ def conditionals(
         if scales.sum() <= min(MOST_GLOBALS, 2 * np.sum(~scales)):
             yield from laplace(scales, exact=True) if scales.any() or thin else ()
             return
-    scales = _shaping(model, places[0], model.walled | (small & (small.sum() < MOST_GLOBALS)), rng)
+    known = model.walled | (small & (small.sum() < MOST_GLOBALS))
+    blocks = find_blocks(graph, known) if model.has_terms else None
+    groups = None if blocks is None else Groups.of(model, blocks, *places[-1], elsewhere, rng)
+    yield from [groups] if groups else ()
+    scales = _shaping(model, places[0], known, rng)
     # A scale's influence stands far above what is left among the latents.
     shaped = strength > 2 * _influences(model, *places[-1], ~scales, rng).max()
     if np.sum(~scales) < max(3, scales.sum()) or not (thin or shaped):
         return
-    blocks = find_blocks(graph, scales) if model.has_terms else None
-    groups = None if blocks is None else Groups.of(model, blocks, *places[-1], rng)
-    yield from [groups] if groups else laplace(scales, exact=False)
+    # Groups that a lattice could not integrate are no nearer to Gaussian.
+    yield from () if groups else laplace(scales, exact=False)
     hubs = scales | (degrees > max(model.dim / 4, MOST_GLOBALS + 2))
     if np.sum(hubs) <= MOST_GLOBALS:
         scales = hubs if hubs.any() else np.arange(model.dim) == degrees.argmax()

@@ -162,7 +162,7 @@ class RandomPairs(Design):
 
 @dataclasses.dataclass(frozen=True)
 class Lattices(Design):
-    """Randomised quasi-Monte Carlo: a few shifts of a lattice around each ellipse.
+    """Randomised quasi-Monte Carlo: a few shifts of a lattice around a lone ellipse.
 
     Attributes:
         least_variance: That of one shift is taken to be no smaller, as shifts may agree by luck.
@@ -177,26 +177,25 @@ class Lattices(Design):
 
     @property
     def size(self) -> int:
-        return _NUM_SHIFTS * self.num_ellipses * self.num_nodes
+        return _NUM_SHIFTS * self.num_nodes
 
     @property
     def effective_size(self) -> float:
         return self.size * (math.sqrt(math.pi) / (self._lattice.scale + 0.3)) ** self.dim
 
     def _log_kernels(self, mixture: Mixture, whitened: Rows) -> Rows:
-        return self._lattice.log_density(whitened) - math.log(self.num_ellipses)
+        return self._lattice.log_density(whitened)
 
     def sample(self, machine: Machine, mixture: Mixture) -> Rows:
-        shifts = machine.uniform((self.dim, self.num_ellipses, _NUM_SHIFTS))
-        whitened = self._lattice.nodes(shifts)[0].transpose(3, 2, 0, 1)
-        points = mixture.centres[:, None] + whitened @ mixture.frames.axes.mT
-        return points.reshape(self.size, self.dim)
+        whitened = self._lattice.nodes(machine.uniform((self.dim, _NUM_SHIFTS)))[0]
+        rows = whitened.transpose(2, 0, 1).reshape(self.size, self.dim)
+        return mixture.centres[0] + rows @ mixture.frames.axes[0].T
 
     def estimate(self, log_weights: Rows, lost: Rows) -> tuple[Estimate, Rows]:
         """The error comes from the spread of the shifts, and is widened as Student's t demands."""
         xp = namespace(log_weights)
         found = Estimate.of(log_weights, None, lost)
-        shares = shares_of(log_weights).reshape(-1, self.num_ellipses * self.num_nodes).sum(axis=1)
+        shares = shares_of(log_weights).reshape(-1, self.num_nodes).sum(axis=1)
         count = len(shares)
         variance = xp.where(found.ess > 0, xp.var(count * shares, ddof=1), np.inf)
         variance = xp.maximum(variance, self.least_variance)

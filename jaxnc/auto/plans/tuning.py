@@ -53,12 +53,14 @@ _ANNEALING_STEPS = (0, 6, 18, 54)
 _LATENT_VARIANCE = 0.25
 _GROUP_STEPS = 2
 # By dimension: the nodes of the coarsest lattice. Each finer one has so many times as many.
-_FEWEST_NODES = {1: 6, 2: 13, 3: 21, 4: 31, 5: 47}
-_REFINEMENTS = 1.6 ** np.arange(6)
-# With several modes, so many get a lattice each.
-_NUM_LATTICES = 3
+_FEWEST_NODES = {1: 3, 2: 13, 3: 21, 4: 31, 5: 47}
+_REFINEMENTS = 1.6 ** np.arange(7)
+# A lattice with more nodes costs as much as a mixture that adapts.
+_MOST_NODES = 250
 # A data set's variance is taken to be at least this share of that of the typical pilot.
 _LEAST_SHARE = 0.6
+# Below this share of the wanted error, that of rounding and of the far tails is no longer small.
+_FINEST = 0.05
 
 
 class _Rung(NamedTuple):
@@ -307,16 +309,19 @@ def _on_lattices(
 ) -> Recipe | None:
     """With the coarsest lattices that bring the typical pilot well within this error, if any do."""
     dim = recipe.design.dim
-    num_ellipses = _NUM_LATTICES if shape.several else 1
-    for refinement in _REFINEMENTS if dim in _FEWEST_NODES else ():
-        design = Lattices(dim, num_ellipses, round(refinement * _FEWEST_NODES[dim]))
+    if shape.several or dim not in _FEWEST_NODES:
+        return None
+    # Whatever a pilot shows, a scale's density may grow a long shelf with other data.
+    sizes = _FEWEST_NODES[dim] * _REFINEMENTS[0 if shape.concave else 2 :]
+    for size in sizes[sizes < _MOST_NODES]:
+        design = Lattices(dim, 1, round(size))
         variances = _rehearse(dataclasses.replace(recipe, design=design), pilots, rng)
         if variances.max() == np.inf:
             return None
         typical = np.median(variances)
         if max(2 * typical, variances.max() / 2) < design.size * stderr**2:
-            least = _LEAST_SHARE * typical / (num_ellipses * design.num_nodes)
-            design = dataclasses.replace(design, least_variance=least)
+            known = max(_LEAST_SHARE * typical, design.size * (_FINEST * stderr) ** 2)
+            design = dataclasses.replace(design, least_variance=known / design.num_nodes)
             return dataclasses.replace(recipe, design=design)
     return None
 
@@ -347,7 +352,12 @@ def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Re
         return None
     recipe, shape = _with_climbers(outline, pilots, rng)
     inputs = recipe, shape, pilots, stderr, rng
-    return _on_lattices(*inputs) or _at_random(*inputs)
+    on_lattices = _on_lattices(*inputs)
+    if on_lattices is not None and not shape.concave:
+        return on_lattices
+    # For a rough value of a nearly Gaussian target, a few random draws are enough.
+    found = filter(None, [on_lattices, _at_random(*inputs)])
+    return min(found, key=lambda x: (x.num_rounds + x.num_blocks) * x.design.size, default=None)
 
 
 def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
