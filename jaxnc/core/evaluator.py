@@ -341,7 +341,7 @@ class Evaluator:
             raise Exhausted
         self.spent += len(points)
         # They are asked for at several nodes of each point.
-        size = min(self._chunk_size, _NARROWING * self._size)
+        size = min(self._chunk_size, 2 * self._size)
         return self._program(density_terms, size).map(np.nan_to_num(points))
 
     def constrain(self, positions: Rows) -> tuple[Rows, Rows]:

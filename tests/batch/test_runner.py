@@ -114,3 +114,22 @@ def test_members_that_differ_in_kind():
     logs = stats.norm.logpdf(np.asarray(y)[:, None], grid**2 + grid / 2, 0.5)
     exact = special.logsumexp(logs + stats.norm.logpdf(grid, 0, 2), b=0.002, axis=1)
     assert_matches(results, exact, 0.075)
+
+
+@pytest.mark.slow
+def test_each_member_misses_other_cells():
+    def model(y, seen):
+        mean = numpyro.sample("mean", dist.Normal(0, 2))
+        with numpyro.plate("rows", 4):
+            numpyro.sample("y", dist.Normal(mean), obs=y, obs_mask=seen)
+
+    def one(k):
+        data_key, mask_key, k = jax.random.split(k, 3)
+        y = jax.random.normal(data_key, (4,))
+        seen = jax.random.bernoulli(mask_key, 0.7, (4,)).at[0].set(True)
+        return jaxnc.evidence(k, Target.from_numpyro(model, y, seen), method=AUTO), y, seen
+
+    results, y, seen = jax.device_get(jaxnc.replicate(key(0), one, 40))
+    kept = [row[mask] for row, mask in zip(y, seen, strict=True)]
+    exact = [stats.multivariate_normal.logpdf(x, cov=np.eye(len(x)) + 4) for x in kept]
+    assert_matches(results, np.array(exact), 0.08)

@@ -46,11 +46,11 @@ def assert_close(result, exact):
     assert result.pointwise_stderr.max() < 0.02
 
 
-def test_groups_with_latents_of_their_own_are_refitted():
+def test_groups_that_shape_the_globals_are_refitted():
     target, group, of = case(4, 5, 2.0)
     result = jaxnc.cross_validate(key(0), target, {"y": np.array(list("abcd"))[group]})
     assert_close(result, [of(group >= 0) - of(group != x) for x in range(4)])
-    assert result.labels == tuple("abcd") and result.diagnostics["is_refitted"].all()
+    assert result.labels == tuple("abcd") and result.diagnostics["is_refitted"].any()
 
 
 def test_the_future():
@@ -112,11 +112,18 @@ def test_discrete_latents_are_summed_out():
     )
 
 
-@pytest.mark.slow
-def test_many_groups_go_to_a_batch():
-    target, group, of = case(50, 3, 2.0)
+def test_a_groups_own_latents_are_integrated_out_before_reweighting():
+    target, group, of = case(30, 3, 2.0)
     result = jaxnc.cross_validate(key(0), target, {"y": group})
-    assert_close(result, [of(group >= 0) - of(group != x) for x in range(50)])
+    assert_close(result, [of(group >= 0) - of(group != x) for x in range(30)])
+    assert result.diagnostics["is_refitted"].mean() < 0.1
+
+
+@pytest.mark.slow
+def test_many_estimates_go_to_a_batch():
+    target, group, of = case(50, 3, 2.0)
+    result = jaxnc.cross_validate(key(0), target, {"y": group}, future=True)
+    assert_close(result, np.diff([of(group < x) for x in range(51)]))
 
 
 @pytest.mark.quick

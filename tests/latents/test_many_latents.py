@@ -26,7 +26,7 @@ def assert_structured(result, truth, largest_stderr=0.04):
 @pytest.mark.parametrize(
     ("make", "size", "kind"),
     [
-        (hierarchies.poisson_mixed, 600, "Gaussian"),
+        (hierarchies.poisson_mixed, 600, "grouped"),
         (hierarchies.count_series, 150, "Gaussian"),
         pytest.param(hierarchies.crossed, 60, "Gaussian", marks=pytest.mark.slow),
         pytest.param(hierarchies.horseshoe, 200, "tabulated", marks=pytest.mark.slow),
@@ -59,6 +59,7 @@ def test_the_weights_find_the_centre_of_the_globals_when_the_heights_mislead(mon
         return found
 
     monkeypatch.setattr(Laplace, "tune", misled)
+    monkeypatch.setattr(Evaluator, "has_terms", False)
     fit = hierarchies.logistic_mixed(400)
     assert_structured(jaxnc.evidence(key(0), Target.from_numpyro(fit.model)), fit.log_z)
     assert max(distances) < 2.5
@@ -104,7 +105,7 @@ def test_a_false_kink_at_zero_does_not_pass_for_a_second_mode_of_the_latents():
     counts = np.random.default_rng(0).binomial(8, special.expit(np.linspace(-3, 0.5, 100)))
     result = jaxnc.evidence(key(0), family.target(counts), method=jaxnc.Auto(target_stderr=0.03))
     assert_matches(result, family.log_z(counts), 0.04)
-    assert "Gaussian latents" in str(result)
+    assert "grouped latents" in str(result)
 
 
 def test_complete_draws_get_no_remark():

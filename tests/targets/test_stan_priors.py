@@ -97,8 +97,12 @@ def test_a_variable_carries_its_terms_and_only_what_the_prior_needs_is_computed(
     assert "\n  priors += normal_lpdf" in reading.program
 
 
-@pytest.mark.parametrize(("value", "settled"), [("inv_logit(b)", "b"), ("b - 1", "")])
-def test_only_a_bound_that_can_fail_cuts_the_prior(value, settled):
-    derived = f"transformed parameters {{\n  real<lower=0, upper=1> p = {value};\n}}\nmodel {{"
+@pytest.mark.parametrize("between", [" ", ";\n  p "])
+@pytest.mark.parametrize(
+    ("value", "settled"), [("inv_logit(b)", "b"), ("ode_rk45(f, b)", "b"), ("b - 1", "")]
+)
+def test_only_a_bound_that_can_fail_cuts_the_prior(value, settled, between):
+    declared = f"real<lower=0, upper=1> p{between}= {value};"
+    derived = f"transformed parameters {{\n  {declared}\n}}\nmodel {{"
     text = program("real b;", "b ~ std_normal();").replace("model {", derived)
     assert read_priors(text).settled == set(settled)

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
 from scipy import special, stats
-from support import key
+from support import assert_matches, key
 
 import jaxnc
 from jaxnc import Target
@@ -224,3 +224,18 @@ def test_an_autoregression_with_its_own_simulator():
         result.evidences["noise"].log_z, stats.norm.logpdf(result.data[:, 1:]).sum(1)
     )
     assert np.array_equal(jaxnc.from_dict(result.to_dict()).data, result.data)
+
+
+def test_cells_that_obs_mask_hides_are_no_missed_mass():
+    seen = np.arange(8) < 6
+
+    def model(width):
+        effect = numpyro.sample("effect", dist.Normal(0, width))
+        with numpyro.plate("rows", 8):
+            numpyro.sample("y", dist.Normal(effect), obs=np.zeros(8), obs_mask=seen)
+
+    targets = {str(width): Target.from_numpyro(model, width) for width in (0.3, 2.0)}
+    result = jaxnc.calibrate(key(0), targets, num_simulations=100)
+    assert result.ok and result.missed.mean() < 0.02
+    marginal = stats.multivariate_normal(cov=np.eye(6) + 4)
+    assert_matches(result.evidences["2.0"], marginal.logpdf(result.data["y_observed"][:, :6]), 0.08)

@@ -10,6 +10,7 @@ import pytest
 from support import compilations, key
 
 import jaxnc
+from jaxnc.auto.batch import compiled as batching
 from jaxnc.auto.batch.compiled import Batches, by_key
 from jaxnc.studies import summarise
 
@@ -106,3 +107,16 @@ def test_empty_data_on_several_devices():
         "assert jaxnc.replicate(jax.random.key(0), run, 4).shape == (4, 1, 1)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+def test_batches_on_several_threads_come_in_order(monkeypatch):
+    monkeypatch.setattr(batching, "usable_cores", lambda: 3)
+    batches = Batches(key(0), lambda _, index: index, 50, 6)
+    assert batches.size == 2
+    assert np.concatenate(list(batches.stream(range(3, 50)))).tolist() == list(range(3, 50))
+
+
+def test_python_is_called_back_from_one_batch_at_a_time(monkeypatch):
+    monkeypatch.setattr(batching, "usable_cores", lambda: 3)
+    slow = jaxnc.black_box(lambda x: -np.sum(x**2))
+    assert Batches(key(0), by_key(lambda k: slow(jax.random.normal(k, (2,)))), 6, 6).size == 6

@@ -30,7 +30,7 @@ class _Tuning:
 
     most_globals: int = 10
     fewest_groups: int = 4
-    most_steps: int = 20
+    most_steps: int = 12
     settled_gain: float = 0.5
     finenesses: tuple[float, ...] = 1, 1.4, 2.2, 3.8, 7, 13
     variance: float = 0.02
@@ -46,7 +46,7 @@ _TUNING = _Tuning()
 def find_blocks(graph: sparse.csr_array, is_global: Rows) -> Rows | None:
     """The places of the latents with a column for each group, once the hubs are globals too."""
     is_latent = ~is_global
-    while np.sum(~is_latent) <= _TUNING.most_globals:
+    while np.sum(~is_latent) <= min(_TUNING.most_globals, len(is_latent) // 2):
         places = np.flatnonzero(is_latent)
         inner = graph[places][:, places]
         labels = csgraph.connected_components(inner, directed=False)[1]
@@ -57,7 +57,6 @@ def find_blocks(graph: sparse.csr_array, is_global: Rows) -> Rows | None:
             ordered = places[np.lexsort((labels, -sizes))]
             count = len(ordered) // size
             is_regular = np.isin(sizes, (1, size)).all() and count >= _TUNING.fewest_groups
-            is_regular &= is_latent.mean() > 0.5
             return ordered[: count * size].reshape(count, size).T if is_regular else None
         is_latent[places[np.diff(inner.indptr).argmax()]] = False
     return None
