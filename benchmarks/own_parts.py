@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import jaxnc
 from benchmarks.common import fastest, peak_gigabytes, show, timed
 from jaxnc import problems
-from jaxnc.numerics import elementary, threefry
+from jaxnc.numerics import threefry
 from jaxnc.runtime import cost
 
 
@@ -25,10 +25,6 @@ def _use_jaxs_generator() -> None:
     threefry.bits = bits
 
 
-def _use_jaxs_logarithm() -> None:
-    elementary._vector_log = jnp.log
-
-
 def _ignore_the_cost() -> None:
     """Without a footprint, all the points are evaluated at once."""
     measure = cost.measure
@@ -39,9 +35,6 @@ def _call(part: str) -> tuple[jaxnc.Target, jax.Array | None, jaxnc.EvidenceMeth
     key = jax.random.key(0)
     if part == "threefry":
         return problems.eight_schools().target, None, jaxnc.Multicanonical()
-    if part == "elementary":
-        problem = problems.twenty_modes()
-        return problem.target, problem.sample(key, 4000), jaxnc.Auto(audit=False)
     x, draws = jax.random.normal(key, (20_000, 3)), jax.random.normal(key, (4000, 3)) / 141
     return (
         jaxnc.Target(lambda slopes: -jnp.sum(jnp.cosh(x @ slopes))),
@@ -52,7 +45,6 @@ def _call(part: str) -> tuple[jaxnc.Target, jax.Array | None, jaxnc.EvidenceMeth
 
 _REPLACEMENTS = {
     "threefry": _use_jaxs_generator,
-    "elementary": _use_jaxs_logarithm,
     "cost": _ignore_the_cost,
 }
 

@@ -31,8 +31,8 @@ def running_maximum(values: Either) -> Either:
 
 
 def log(values: Either) -> Either:
-    """The natural logarithm, in the form that a CPU vectorises."""
-    return np.log(values) if namespace(values) is np else elementary.log(values)
+    """The natural logarithm, of either kind of array."""
+    return namespace(values).log(values)
 
 
 def log_sum_exp(logs: Either, axis: int = 0) -> Either:

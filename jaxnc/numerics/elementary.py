@@ -1,64 +1,16 @@
-"""Elementary functions in forms that a CPU vectorises, and sums that keep their digits.
-
-XLA takes float64 logarithms one at a time from the C library, which costs as much as seven
-exponentials. The hot loops use these in their place.
-"""
+"""Sums in log space, sums that fuse, and sums that keep their digits."""
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxnc.runtime.control import by_platform
-
-_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 # Sums of this many terms of like size lose next to nothing.
 _BLOCK = 128
-_MANTISSA_BITS = np.int64(52)
-# Enough terms of the series of artanh for float64, where its argument is at most 0.172.
-_SERIES = [2 / (2 * term + 1) for term in range(10)]
 # Longer sums take more time to compile than their fusion saves.
 MAX_UNROLLED = 16
-
-
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Horner's rule from the highest power, written out so that it fuses."""
-    total = coefficients[0] * x + coefficients[1]
-    for coefficient in coefficients[2:]:
-        total = total * x + coefficient
-    return total
-
-
-def _vector_log(values: Array) -> Array:
-    """log(m·2^e) = 2·artanh((m − 1)/(m + 1)) + e·log 2, with m between √½ and √2."""
-    bits = jax.lax.bitcast_convert_type(values, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
-    numerator = mantissa - 1 + exponent.astype(jnp.int32).astype(jnp.float64) * (mantissa + 1)
-    special = jnp.where(values == 0, -jnp.inf, jnp.where(values > 0, values, jnp.nan))
-    # XLA ends a kernel at a division. With e and the ratio in one quotient, what follows does not
-    # need `values`, which it would compute all over again.
-    packed = jnp.where((values > 0) & (values < jnp.inf), numerator, special) / (mantissa + 1)
-    whole = jax.lax.round(packed, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
-    ratio = packed - whole
-    square = ratio * ratio
-    # Two short chains of operations run side by side, where one long one would wait on itself.
-    even, odd = (polynomial(_SERIES[first::2][::-1], square * square) for first in (0, 1))
-    result = ratio * (even + square * odd) + whole * math.log(2)
-    return jnp.where(jnp.abs(packed) < jnp.inf, result, packed)
-
-
-_log64 = jax.custom_jvp(jax.jit(lambda values: by_platform(_vector_log, jnp.log, values)))
-_log64.defjvps(lambda tangent, _, values: tangent / values)
-
-
-def log(values: Array) -> Array:
-    """The natural logarithm, to within a few units in the last place."""
-    return _log64(values) if values.dtype == jnp.float64 else jnp.log(values)
 
 
 def log_sum_exp(logs: Array, factors: Array | None = None) -> Array:
@@ -66,13 +18,13 @@ def log_sum_exp(logs: Array, factors: Array | None = None) -> Array:
     peak = jax.lax.stop_gradient(jnp.max(logs, axis=0))
     peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
     terms = jnp.exp(logs - peak)
-    return peak + log(jnp.sum(terms if factors is None else factors * terms, axis=0))
+    return peak + jnp.log(jnp.sum(terms if factors is None else factors * terms, axis=0))
 
 
 def log_mean_exp(first: Array, second: Array) -> Array:
     """log((exp(`first`) + exp(`second`))/2)."""
     gap = jnp.where(first == second, 0.0, jnp.abs(first - second))
-    return jnp.maximum(first, second) + log(0.5 + 0.5 * jnp.exp(-gap))
+    return jnp.maximum(first, second) + jnp.log(0.5 + 0.5 * jnp.exp(-gap))
 
 
 def sum_of(term: Callable[[int | slice], Array], count: int) -> Array:

@@ -10,7 +10,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxnc.numerics import threefry
-from jaxnc.numerics.elementary import log, polynomial
 from jaxnc.runtime.control import unfused_loop
 
 # Sets the kernels' stream apart from whatever else the user draws with the same key.
@@ -115,12 +114,20 @@ def _to_unit(bits: Array) -> Array:
     return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Horner's rule from the highest power, written out so that it fuses."""
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
 def _to_normal(bits: Array) -> Array:
     """√2·erf⁻¹ by Giles's (2010) two polynomials. XLA's own takes a much slower logarithm."""
     unit = _to_unit(bits)
     depth = -jnp.log(4 * unit * (1 - unit))
-    central = polynomial(_CENTRAL_POLYNOMIAL, depth - 2.5)
-    tail = polynomial(_TAIL_POLYNOMIAL, jnp.sqrt(depth) - 3)
+    central = _polynomial(_CENTRAL_POLYNOMIAL, depth - 2.5)
+    tail = _polynomial(_TAIL_POLYNOMIAL, jnp.sqrt(depth) - 3)
     return jnp.where(depth < 5, central, tail) * (2 * unit - 1) * math.sqrt(2)
 
 
@@ -152,7 +159,7 @@ def chi_square(key: PRNGKeyArray, df: float, shape: tuple[int, ...], dtype: DTyp
     """Chi-square draws; small whole `df` avoid the slow rejection sampler."""
     if df % 2 == 0 and df <= _LARGEST_PRODUCT_DF:
         factors = uniform(key, (int(df) // 2, *shape), dtype)
-        return -2 * log(functools.reduce(jnp.multiply, factors))
+        return -2 * jnp.log(functools.reduce(jnp.multiply, factors))
     if df == int(df) and df <= _LARGEST_DIRECT_DF:
         return jnp.sum(normal(key, (int(df), *shape), dtype) ** 2, axis=0)
     return jax.random.chisquare(key, df, shape, dtype)

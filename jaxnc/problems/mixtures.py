@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln, ndtr, ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxnc.numerics.elementary import log, log_sum_exp, sum_of
+from jaxnc.numerics.elementary import log_sum_exp, sum_of
 from jaxnc.numerics.linalg import HIGHEST, matmul
 from jaxnc.problems.base import Problem, sampler
 from jaxnc.proposals import Mixture
@@ -103,7 +103,7 @@ def _colour(parts: dict[str, Array], labels: Array, whitened: Array) -> Array:
 
 def _student(squared: Array, df: Array, dim: int) -> Array:
     constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * jnp.log(df * jnp.pi)
-    return constant - (df + dim) / 2 * log(1 + squared / df)
+    return constant - (df + dim) / 2 * jnp.log(1 + squared / df)
 
 
 def _student_draws(key: PRNGKeyArray, df: Array, dim: int, most: int) -> Array:

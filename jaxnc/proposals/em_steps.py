@@ -13,7 +13,6 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxnc.numerics.elementary import log
 from jaxnc.numerics.linalg import invert_lower, matmul, safe_cholesky
 from jaxnc.proposals.gaussian import component_shares
 
@@ -78,7 +77,7 @@ def _expect_gaussians(features: Array, components: Components) -> tuple[Array, A
     totals = jnp.sum(shares, axis=0)
     sums = matmul(shares * (1 / totals), features.T)
     constant = -0.5 * components.means.shape[1] * math.log(2 * math.pi)
-    return jnp.mean(peak + log(totals)) + constant, sums[:, -1], sums
+    return jnp.mean(peak + jnp.log(totals)) + constant, sums[:, -1], sums
 
 
 def _expect(
@@ -96,7 +95,7 @@ def _expect(
     totals = jnp.sum(shares, axis=0)
     shares *= 1 / totals
     sums = matmul(shares * (df + dim) / (df + distances), features.T)
-    return jnp.mean(peak + log(totals)) + constant, jnp.sum(shares, axis=1), sums
+    return jnp.mean(peak + jnp.log(totals)) + constant, jnp.sum(shares, axis=1), sums
 
 
 def _maximise(

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxnc.numerics import random
-from jaxnc.numerics.elementary import log
 from jaxnc.numerics.linalg import invert_lower, matmul
 from jaxnc.proposals.base import Proposal
 
@@ -17,7 +16,7 @@ def standard_log_prob(squared_norms: Array, dim: int, df: float | None = None) -
     if df is None:
         return -0.5 * (squared_norms + dim * math.log(2 * math.pi))
     constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
-    return constant - (df + dim) / 2 * log(1 + squared_norms / df)
+    return constant - (df + dim) / 2 * jnp.log(1 + squared_norms / df)
 
 
 def component_shares(
@@ -36,8 +35,8 @@ def component_shares(
         top = jnp.max(log_factors)
         roots = (df * jnp.exp((log_factors - top) / power))[:, None] / (df + squared_norms)
         peak = jnp.max(roots, axis=0)
-        return (roots * (1 / peak)) ** power, top + power * log(peak)
-    kernels = squared_norms if df is None else (df + dim) * log(1 + squared_norms / df)
+        return (roots * (1 / peak)) ** power, top + power * jnp.log(peak)
+    kernels = squared_norms if df is None else (df + dim) * jnp.log(1 + squared_norms / df)
     logs = log_factors[:, None] - 0.5 * kernels
     peak = jnp.max(logs, axis=0)
     return jnp.exp(logs - peak), peak

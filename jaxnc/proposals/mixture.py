@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxnc.numerics import random
-from jaxnc.numerics.elementary import MAX_UNROLLED, log, sum_of
+from jaxnc.numerics.elementary import MAX_UNROLLED, sum_of
 from jaxnc.numerics.linalg import HIGHEST, invert_lower, matmul
 from jaxnc.proposals.base import Proposal
 from jaxnc.proposals.gaussian import component_shares, standard_log_prob, standard_sample
@@ -100,7 +100,7 @@ class Mixture(Proposal):
     def log_prob(self, points: Float[Array, "n dim"]) -> Float[Array, " n"]:
         def total(chunk: Array) -> Array:
             shares, log_peak = self._shares(chunk)
-            return log_peak + log(jnp.sum(shares, axis=0))
+            return log_peak + jnp.log(jnp.sum(shares, axis=0))
 
         constant = self.base_log_prob(jnp.zeros(self.dim, points.dtype))
         return constant + map_in_chunks(total, points, chunk_size_for(self.means.size))

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.distribution import COERCIONS
 
+from jaxnc.runtime.control import is_traced
 from jaxnc.targets.supports import cell_support
 
 # They only pass values on, and a masked value may lie anywhere.
@@ -61,8 +62,18 @@ def bounded(distribution: Distribution) -> Distribution:
     return _enforce_bounds(own)
 
 
-def _build_bounded(family: type, args: tuple, kwargs: dict[str, Any]) -> Distribution:
-    return _enforce_bounds(type.__call__(family, *args, **kwargs))
+def _known_arguments(distribution: Distribution) -> dict[str, Any]:
+    arguments = type(distribution).get_args(distribution)
+    return {name: x for name, x in arguments.items() if not is_traced(x)}
+
+
+def _build_bounded(family: Any, args: tuple, kwargs: dict[str, Any]) -> Distribution:
+    built = family.__new__(family)
+    # NumPyro cannot judge a traced argument, yet compiles dozens of small steps in trying to.
+    built.get_args = functools.partial(_known_arguments, built)
+    built.__init__(*args, **kwargs)
+    del built.get_args
+    return _enforce_bounds(built)
 
 
 @contextlib.contextmanager

@@ -14,10 +14,9 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxnc.auto.batch.runner import Runner
 from jaxnc.auto.method import Auto
 from jaxnc.core.methods import EvidenceMethod
-from jaxnc.core.results import Evidence, shared_fields, warn_caller
-from jaxnc.core.samples import leaf_names
-from jaxnc.core.status import Flag, Status
-from jaxnc.core.types import Point, Record, TargetLike
+from jaxnc.core.results import Evidence, warn_caller
+from jaxnc.core.types import Point, TargetLike
+from jaxnc.fits.assembly import as_fits, doubt_in_words, failure, joined
 from jaxnc.fits.result import Fits
 from jaxnc.fits.stacks import Parts, Stack, probed, stacks_of
 from jaxnc.fits.store import kept_in
@@ -61,74 +60,6 @@ def _named(datasets: Any) -> list[tuple[Hashable, Any]]:
     return [(_plain_name(name), data) for name, data in pairs]
 
 
-def _doubt(result: Evidence) -> str:
-    lines = str(result.status).splitlines()
-    reasons = (
-        x
-        for x, flag in zip(lines, result.status.flags, strict=False)
-        if not Status.of({flag: True}).ok
-    )
-    return "" if result.ok else " ".join([*result.notes, *reasons])
-
-
-def _as_fits(result: Evidence, draws: Point, members: Sequence[int], doubts: Sequence[str]) -> Fits:
-    """They are named by their places, until all are joined."""
-    named = dict(zip(leaf_names(draws), jax.tree.leaves(draws), strict=True))
-    fields: Record = shared_fields(result) | {"diagnostics": {}}
-    return Fits(result.log_z, tuple(map(int, members)), named, tuple(doubts), **fields)
-
-
-def _failure(index: int, error: Exception) -> Fits:
-    nothing = np.full(1, np.nan)
-    result = Evidence(
-        nothing,
-        stderr=nothing,
-        num_evaluations=np.zeros(1, int),
-        status=Status(np.full(1, Flag.INVALID_INPUT, np.int32)),
-        method_names=("none",),
-        method_index=np.zeros(1, np.int32),
-    )
-    return _as_fits(result, {}, [index], [f"{type(error).__name__}: {error}"])
-
-
-def _joined(parts: Sequence[Fits], names: Sequence[Hashable]) -> Fits:
-    """A later result for a data set takes the place of an earlier one."""
-
-    def column(read: Callable[[Fits], Any], blank: Any, shape: tuple[int, ...] = ()) -> np.ndarray:
-        found = np.full((len(names), *shape), blank)
-        for part in parts:
-            values = np.asarray(read(part))
-            places = np.array(part.names)
-            found[places] = blank
-            cells: tuple = places, *map(slice, values.shape[1:])
-            found[cells] = values
-        return found
-
-    fitted = [x for x in parts if np.isfinite(x.log_z).any()]
-    draws: Record = {}
-    for site in fitted[0].draws if fitted else ():
-        own = [x.draws[site] for x in fitted if site in x.draws]
-        if len(own) == len(fitted) and len({x.ndim for x in own}) == 1:
-            shape = tuple(np.max([x.shape[1:] for x in own], axis=0))
-            blank = np.result_type(own[0], np.float32).type(np.nan)
-            read = lambda x, site=site, blank=blank: x.draws.get(site, blank)
-            draws[site] = column(read, blank, shape)
-    methods, index = np.unique(column(lambda x: x.method, None).astype(str), return_inverse=True)
-    return Fits(
-        column(lambda x: x.log_z, np.nan),
-        tuple(names),
-        draws,
-        tuple(column(lambda x: x.doubts, None).tolist()),
-        stderr=column(lambda x: x.stderr, np.nan),
-        num_evaluations=column(lambda x: x.num_evaluations, 0),
-        status=Status(column(lambda x: x.status.code, np.int32(0))),
-        method_names=tuple(methods.tolist()),
-        method_index=index.astype(np.int32),
-        notes=tuple(dict.fromkeys(note for x in fitted for note in x.notes)),
-        conditions=tuple(dict.fromkeys(y for x in fitted for y in x.conditions)),
-    )
-
-
 @dataclasses.dataclass
 class _Fitter:
     """One call, with the models of the data sets by their places."""
@@ -156,21 +87,21 @@ class _Fitter:
         key = jax.random.fold_in(self.key, index)
         found = evidence_and_draws(key, self.models[index], self.num_draws, self.method)
         result, draws = jax.device_get(found)
-        doubt = _doubt(result)
+        doubt = doubt_in_words(result)
         arrays = (x for x in self.parts[index].leaves if is_numeric(x))
         if doubt and not all(np.isfinite(x).all() for x in arrays):
             doubt = f"Its data hold NaN or infinite values. Drop those rows. {doubt}"
         # The notes on one data set's doubts are not those of all.
         result = dataclasses.replace(result, notes=() if doubt else result.notes)
         result, draws = jax.tree.map(lambda x: np.asarray(x)[None], (result, draws))
-        return _as_fits(result, draws, [index], [doubt])
+        return as_fits(result, draws, [index], [doubt])
 
     def alone(self, index: int) -> Fits:
         """One data set by the method itself. What is wrong with it stops no other."""
         try:
             return self._kept([index], functools.partial(self._alone, index))
         except (ValueError, TypeError, LookupError, ArithmeticError) as error:
-            return _failure(index, error)
+            return failure(index, error)
 
     def stacked(self, members: list[int]) -> Iterator[Fits]:
         """Those of a stack, a chunk at a time."""
@@ -196,7 +127,7 @@ class _Fitter:
 
             def compute(start: int = start, own: list[int] = own) -> Fits:
                 result, draws = runner().run(True, start + np.arange(size)).outputs
-                return _as_fits(result, draws, own, [""] * size)
+                return as_fits(result, draws, own, [""] * size)
 
             yield self._kept(own, compute)
 
@@ -259,7 +190,7 @@ def fit_many(
         raise errors[0]
     parts = {index: Parts.of(model) for index, model in models.items()}
     fitter = _Fitter(key, models, parts, num_draws, method, path)
-    found = [_failure(*pair) for pair in errors.items()]
+    found = [failure(*pair) for pair in errors.items()]
     left = dict.fromkeys(models)
     # An empty array has no row to pad with.
     stackable = {
@@ -279,7 +210,7 @@ def fit_many(
         for index in left:
             found.append(fitter.alone(index))
             advance(1)
-    fits = _joined(found, names)
+    fits = joined(found, names)
     if not fits.ok.all():
         warn_caller(
             f"{np.count_nonzero(~fits.ok):,} of {len(fits):,} fits are not reliable.\n{fits}"

@@ -14,15 +14,6 @@ from jaxnc.runtime import control
 pytestmark = pytest.mark.quick
 
 
-def test_the_logarithm_matches_numpy_over_the_whole_range():
-    rng = np.random.default_rng(0)
-    values = np.concatenate([np.exp(rng.uniform(-700, 700, 5000)), 1 + rng.normal(0, 1e-9, 100)])
-    np.testing.assert_allclose(elementary.log(jnp.asarray(values)), np.log(values), rtol=1e-15)
-    edges = elementary.log(jnp.array([0.0, -1.0, np.inf, np.nan, 1.0]))
-    np.testing.assert_array_equal(edges, [-np.inf, np.nan, np.inf, np.nan, 0.0])
-    assert jax.grad(jax.grad(elementary.log))(jnp.asarray(2.0)) == -0.25
-
-
 def test_sums_of_exponentials_keep_minus_infinity():
     logs = np.array([[-np.inf, -1e5, 3.0, 800.0], [-np.inf, -1e5 - 1, -np.inf, 800.0]])
     exact = special.logsumexp(logs, axis=0)

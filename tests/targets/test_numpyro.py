@@ -241,3 +241,17 @@ def test_cells_that_obs_mask_leaves_unused_add_nothing_even_if_the_mask_is_trace
     exact = stats.multivariate_normal.logpdf(y[seen], cov=1 + np.eye(2))
     assert_matches(run(seen), exact, 0.01)
     assert_matches(jax.jit(run)(seen), exact, 0.01)
+
+
+def test_a_multivariate_normal_is_traced_without_compiling_and_still_checks_known_arguments():
+    def model(scale):
+        width = numpyro.sample("width", dist.LogNormal())
+        prior = dist.MultivariateNormal(np.zeros(7), scale_tril=scale * np.eye(7))
+        mean = numpyro.sample("mean", prior)
+        numpyro.sample("y", dist.MultivariateNormal(mean, width * np.eye(7)), obs=np.ones(7))
+
+    with numpyro.validation_enabled(), compilations() as compiled:
+        Target.from_numpyro(model, 1.0)
+    assert not compiled
+    with numpyro.validation_enabled(), pytest.raises(ValueError, match="scale_tril"):
+        Target.from_numpyro(model, -1.0)
