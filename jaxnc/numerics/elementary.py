@@ -48,7 +48,7 @@ def _sum_in_blocks(terms: Array) -> Array:
 
 
 # The name under which that sum appears in a trace.
-SUM_IN_BLOCKS = _sum_in_blocks.__name__
+SUM_IN_BLOCKS = "_sum_in_blocks"
 
 
 def long_sum(terms: Array) -> Array:

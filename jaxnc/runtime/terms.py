@@ -138,7 +138,7 @@ def fewest_terms_reading(program: Program, free: PyTree, leaves: Collection[int]
 
     def by_name(values: dict[str, Array]) -> dict[str, Array]:
         whole = (values.get(str(i), jnp.zeros(x.shape, x.dtype)) for i, x in enumerate(shapes))
-        arrays = _arrays_of_terms(program, structure.unflatten(whole))
+        arrays = _arrays_of_terms(program, jax.tree.unflatten(structure, whole))
         lengths.update({str(i): len(x) for i, x in enumerate(arrays)})
         return dict(zip(lengths, arrays, strict=True))
 

@@ -244,14 +244,14 @@ def test_cells_that_obs_mask_leaves_unused_add_nothing_even_if_the_mask_is_trace
 
 
 def test_a_multivariate_normal_is_traced_without_compiling_and_still_checks_known_arguments():
-    def model(scale):
+    def model(sign):
         width = numpyro.sample("width", dist.LogNormal())
-        prior = dist.MultivariateNormal(np.zeros(7), scale_tril=scale * np.eye(7))
+        prior = dist.MultivariateNormal(np.zeros(7), scale_tril=sign * np.eye(7))
         mean = numpyro.sample("mean", prior)
         numpyro.sample("y", dist.MultivariateNormal(mean, width * np.eye(7)), obs=np.ones(7))
 
     with numpyro.validation_enabled(), compilations() as compiled:
-        Target.from_numpyro(model, 1.0)
+        Target.from_numpyro(model, 1)
     assert not compiled
     with numpyro.validation_enabled(), pytest.raises(ValueError, match="scale_tril"):
-        Target.from_numpyro(model, -1.0)
+        Target.from_numpyro(model, -1)

@@ -126,7 +126,7 @@ class Groups(Conditional):
         *by_group, rest = map(np.array, peaks)
         rows = np.arange(len(globals_))
         for _ in range(_TUNING.most_steps):
-            old = Peaks(*(x[..., rows, :] for x in by_group), rest[rows])
+            old = Peaks._make([*(x[..., rows, :] for x in by_group), rest[rows]])
             new = quadrature.climbed(self._machine, globals_[rows], old)
             for whole, part in zip(by_group, new[:-1], strict=True):
                 whole[..., rows, :] = part
@@ -135,7 +135,7 @@ class Groups(Conditional):
             rows = rows[is_unsure.any(axis=1) & np.isfinite(new.rest)]
             if not len(rows):
                 break
-        return _Fit(globals_, Peaks(*by_group, rest))
+        return _Fit(globals_, Peaks._make([*by_group, rest]))
 
     def log_masses(self, fit: _Fit) -> Rows:
         return self.quadrature.weighed(self._machine, *fit, self._fixed_uniforms)[0]

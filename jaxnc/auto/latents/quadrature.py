@@ -186,7 +186,7 @@ class Quadrature:
         old_axes = xp.where(old.heights > -np.inf, old.axes, old.axes / 4)
         new = tried, values[0], axes, steps, gains
         kept = old.places, old.heights, old_axes, old.steps / 4, old.gains
-        return Peaks(*jax.tree.map(functools.partial(xp.where, has_risen), new, kept), rest)
+        return Peaks._make([*jax.tree.map(functools.partial(xp.where, has_risen), new, kept), rest])
 
     def _log_volumes(self, machine: Machine, peaks: Peaks) -> Rows:
         """Those of the axes; NaN where floating point cannot hold them."""

@@ -29,6 +29,8 @@ _KNOWN_SHARE = 0.55
 _NUM_SHIFTS = 16
 # The error is widened so that a Gaussian 95% interval is one of this level for Student's t.
 _LEVEL = 0.96
+# No shift may reach the farthest tails, which hold about this share of the mass.
+_UNSEEN = 1e-4
 # Shifts whose estimates have a larger relative variance have not resolved the target.
 _WORST_VARIANCE_OF_A_SHIFT = 0.04
 
@@ -162,14 +164,9 @@ class RandomPairs(Design):
 
 @dataclasses.dataclass(frozen=True)
 class Lattices(Design):
-    """Randomised quasi-Monte Carlo: a few shifts of a lattice around a lone ellipse.
-
-    Attributes:
-        least_variance: That of one shift is taken to be no smaller, as shifts may agree by luck.
-    """
+    """Randomised quasi-Monte Carlo: a few shifts of a lattice around a lone ellipse."""
 
     num_nodes: int
-    least_variance: float = 0.0
 
     @property
     def _lattice(self) -> Lattice:
@@ -198,8 +195,7 @@ class Lattices(Design):
         shares = shares_of(log_weights).reshape(-1, self.num_nodes).sum(axis=1)
         count = len(shares)
         variance = xp.where(found.ess > 0, xp.var(count * shares, ddof=1), np.inf)
-        variance = xp.maximum(variance, self.least_variance)
         widening = float(special.stdtrit(count - 1, (1 + _LEVEL) / 2) / special.ndtri(0.975))
-        stderr = xp.hypot(widening * xp.sqrt(variance / count), lost)
+        stderr = xp.sqrt(widening**2 * variance / count + lost**2 + _UNSEEN**2)
         found = found._replace(stderr=stderr, weight_variance=variance * len(log_weights) / count)
         return found, variance > _WORST_VARIANCE_OF_A_SHIFT

@@ -53,14 +53,10 @@ _ANNEALING_STEPS = (0, 6, 18, 54)
 _LATENT_VARIANCE = 0.25
 _GROUP_STEPS = 2
 # By dimension: the nodes of the coarsest lattice. Each finer one has so many times as many.
-_FEWEST_NODES = {1: 3, 2: 13, 3: 21, 4: 31, 5: 47}
+_FEWEST_NODES = {1: 2, 2: 13, 3: 21, 4: 31, 5: 47}
 _REFINEMENTS = 1.6 ** np.arange(7)
 # A lattice with more nodes costs as much as a mixture that adapts.
 _MOST_NODES = 250
-# A data set's variance is taken to be at least this share of that of the typical pilot.
-_LEAST_SHARE = 0.6
-# Below this share of the wanted error, that of rounding and of the far tails is no longer small.
-_FINEST = 0.05
 
 
 class _Rung(NamedTuple):
@@ -318,11 +314,11 @@ def _on_lattices(
         variances = _rehearse(dataclasses.replace(recipe, design=design), pilots, rng)
         if variances.max() == np.inf:
             return None
-        typical = np.median(variances)
-        if max(2 * typical, variances.max() / 2) < design.size * stderr**2:
-            known = max(_LEAST_SHARE * typical, design.size * (_FINEST * stderr) ** 2)
-            design = dataclasses.replace(design, least_variance=known / design.num_nodes)
-            return dataclasses.replace(recipe, design=design)
+        # A small lattice errs most for a few of its shifts, so it needs more of them to show that.
+        num_blocks = math.ceil(_LADDER[0].size / design.size)
+        variance = max(2 * np.median(variances), variances.max() / 2)
+        if variance < num_blocks * design.size * stderr**2:
+            return dataclasses.replace(recipe, design=design, num_blocks=num_blocks)
     return None
 
 
