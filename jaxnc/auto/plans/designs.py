@@ -32,7 +32,7 @@ _LEVEL = 0.96
 # No shift may reach the farthest tails, which hold about this share of the mass.
 _UNSEEN = 1e-4
 # Shifts whose estimates have a larger relative variance have not resolved the target.
-_WORST_VARIANCE_OF_A_SHIFT = 0.04
+WORST_VARIANCE_OF_A_SHIFT = 0.04
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,4 +198,4 @@ class Lattices(Design):
         widening = float(special.stdtrit(count - 1, (1 + _LEVEL) / 2) / special.ndtri(0.975))
         stderr = xp.sqrt(widening**2 * variance / count + lost**2 + _UNSEEN**2)
         found = found._replace(stderr=stderr, weight_variance=variance * len(log_weights) / count)
-        return found, variance > _WORST_VARIANCE_OF_A_SHIFT
+        return found, variance > WORST_VARIANCE_OF_A_SHIFT

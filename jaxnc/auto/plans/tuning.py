@@ -15,7 +15,7 @@ from jaxnc.auto.planner.estimate import Estimate
 from jaxnc.auto.planner.planner import Attempt
 from jaxnc.auto.planner.pool import resample, shares_of
 from jaxnc.auto.planner.search import far_positions
-from jaxnc.auto.plans.designs import Lattices, RandomPairs
+from jaxnc.auto.plans.designs import WORST_VARIANCE_OF_A_SHIFT, Lattices, RandomPairs
 from jaxnc.auto.plans.frames import Frames
 from jaxnc.auto.plans.grouped import Grouped
 from jaxnc.auto.plans.groups import group_of
@@ -52,11 +52,12 @@ _WORST_HARMLESS_WEIGHT_VARIANCE = 6.0
 _ANNEALING_STEPS = (0, 6, 18, 54)
 _LATENT_VARIANCE = 0.25
 _GROUP_STEPS = 2
-# By dimension: the nodes of the coarsest lattice. Each finer one has so many times as many.
-_FEWEST_NODES = {1: 2, 2: 13, 3: 21, 4: 31, 5: 47}
-_REFINEMENTS = 1.6 ** np.arange(7)
-# A lattice with more nodes costs as much as a mixture that adapts.
-_MOST_NODES = 250
+# By dimension: lattices that also resolve the long shelf which a scale's density may grow with
+# other data than the pilots'. Finer ones would cost as much as a mixture that adapts.
+_LATTICE_SIZES = {
+    1: (5, 8, 13, 21, 34), 2: (34, 55, 89, 144), 3: (55, 89, 139, 223), 4: (79, 127, 199),
+    5: (127, 199),
+}  # fmt: skip
 
 
 class _Rung(NamedTuple):
@@ -305,19 +306,16 @@ def _on_lattices(
 ) -> Recipe | None:
     """With the coarsest lattices that bring the typical pilot well within this error, if any do."""
     dim = recipe.design.dim
-    if shape.several or dim not in _FEWEST_NODES:
-        return None
-    # Whatever a pilot shows, a scale's density may grow a long shelf with other data.
-    sizes = _FEWEST_NODES[dim] * _REFINEMENTS[0 if shape.concave else 2 :]
-    for size in sizes[sizes < _MOST_NODES]:
-        design = Lattices(dim, 1, round(size))
+    for num_nodes in () if shape.several else _LATTICE_SIZES.get(dim, ()):
+        design = Lattices(dim, 1, num_nodes)
         variances = _rehearse(dataclasses.replace(recipe, design=design), pilots, rng)
         if variances.max() == np.inf:
             return None
         # A small lattice errs most for a few of its shifts, so it needs more of them to show that.
         num_blocks = math.ceil(_LADDER[0].size / design.size)
         variance = max(2 * np.median(variances), variances.max() / 2)
-        if variance < num_blocks * design.size * stderr**2:
+        is_resolved = variances.max() < design.num_nodes * WORST_VARIANCE_OF_A_SHIFT / 2
+        if is_resolved and variance < num_blocks * design.size * stderr**2:
             return dataclasses.replace(recipe, design=design, num_blocks=num_blocks)
     return None
 
