@@ -29,7 +29,7 @@ _INCOMPLETE = "Your draws cover only a part of the posterior, so summaries of th
 def can_anneal(method: Auto, model: Evaluator) -> bool:
     """Annealing takes many evaluations in one compiled loop, which keeps to no clock."""
     has_room = (method.max_evaluations or math.inf) >= 2 * _LEAST_LIMIT
-    return has_room and method.max_seconds is None and not model.density.hosted
+    return has_room and method.max_seconds is None and not model.hosted
 
 
 def annealed_if_needed(
@@ -39,8 +39,9 @@ def annealed_if_needed(
     first, _, attempt = planned
     is_mendable = not first.ok and without(first.status, _OF_THE_PROPOSAL).ok
     left = method.max_evaluations and method.max_evaluations - model.spent
-    # A run-time error of the model would end the compiled loop.
-    if attempt is None or not is_mendable or model.num_failed or (left or math.inf) < _LEAST_LIMIT:
+    # A run-time error of the model would end the compiled loop. A native one only rejects points.
+    may_raise = model.num_failed and model.model.native is None
+    if attempt is None or not is_mendable or may_raise or (left or math.inf) < _LEAST_LIMIT:
         return None
     # Annealing searches such a surface less finely than the planner did.
     if attempt.loop.search.unresolved:

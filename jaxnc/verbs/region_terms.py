@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxnc.auto.method import Auto
 from jaxnc.auto.planner.call import generator_from, host_key, plan_evidence
-from jaxnc.auto.planner.drawing import effort_of_a_draw, weighted_draws
+from jaxnc.auto.planner.drawing import weighted_draws
 from jaxnc.auto.planner.search import far_positions
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.methods import EvidenceMethod
@@ -121,7 +121,7 @@ class Posterior:
         stderr = max(self.method.target_stderr, float(self.whole.stderr))
         share = None
         with model.within(1.0):
-            effort = effort_of_a_draw(self._attempt)
+            effort = self._attempt.loop.integrand.price[1]
             share = count_share(draw, region, stderr, effort, model.dim, 3 * self._effort)
         whole = dataclasses.replace(self.whole, num_evaluations=0)
         if share:

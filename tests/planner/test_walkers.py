@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import LOG_2PI
 
 import jaxnc
 from jaxnc.auto.planner.components import Ellipse
@@ -34,12 +33,6 @@ def test_moves_with_unequal_metrics_keep_exact_draws_exact(mover):
     end = mover.walk(LOPSIDED, mover.at(LOPSIDED, start), 20)[-1].points
     assert np.mean(end == start) < 0.01
     assert stats.kstest(np.sum((end - 1) ** 2, axis=1), stats.ncx2(2, 2).cdf).pvalue > 1e-4
-
-
-def test_annealing_is_unbiased(mover):
-    starts = mover.at(LOPSIDED, LOPSIDED.sample(mover.rng, 10_000))
-    plain, found = (Estimate.of(x.log_weights) for x in (starts, mover.anneal(LOPSIDED, starts, 8)))
-    assert abs(found.log_z - LOG_2PI) < 4.5 * found.stderr < 4.5 * plain.stderr
 
 
 def test_walkers_restore_mass_that_no_draw_reached():

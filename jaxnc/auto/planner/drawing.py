@@ -20,27 +20,15 @@ _MOST_EFFORT = 1e10
 _MOST_ENTRIES = 2**25
 
 
-def effort_of_a_draw(attempt: Attempt) -> float:
-    """About the nanoseconds that `weighted_draws` takes for each."""
-    assert attempt.outcome is not None
-    num_steps = attempt.outcome.production.num_steps
-    return attempt.loop.integrand.price[1] * (1 + num_steps * attempt.loop.mover.evaluations)
-
-
 def weighted_draws(attempt: Attempt, count: int) -> tuple[Rows, Rows]:
     """About so many fresh positions, in independent pairs of neighbours; and their log weights."""
     assert attempt.outcome is not None
     f = attempt.loop.integrand
     mover = attempt.loop.mover
-    made, proposal, *_ = attempt.outcome
+    proposal = attempt.outcome.proposal
     points = proposal.sample(mover.rng, count)
-    if made.num_steps:
-        draws = mover.anneal(proposal, mover.at(proposal, points), made.num_steps)
-        positions = f.lift(draws.points)
-        log_weights = draws.log_weights
-    else:
-        positions, values = f.lift_weighed(points)
-        log_weights = values - proposal.log_prob(points)
+    positions, values = f.lift_weighed(points)
+    log_weights = values - proposal.log_prob(points)
     return f.folding.scatter(mover.rng, positions) if f.folding else positions, log_weights
 
 
@@ -72,7 +60,7 @@ def fresh_sample(model: Evaluator, attempt: Attempt | None, count: int) -> Weigh
     """So many that are nearly independent, if more evaluations can be afforded."""
     if attempt and attempt.outcome and _has_draws(attempt) and model.left == math.inf:
         variance = attempt.outcome.production.estimate.weight_variance
-        most = min(_MOST_EFFORT / effort_of_a_draw(attempt), _MOST_ENTRIES / model.dim)
+        most = min(_MOST_EFFORT / attempt.loop.integrand.price[1], _MOST_ENTRIES / model.dim)
         fresh = int(min(OVERSAMPLING * count * (1 + variance), most))
         if fresh >= count and not model.hosted:
             positions, logs = weighted_draws(attempt, fresh)

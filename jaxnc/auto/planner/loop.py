@@ -263,8 +263,6 @@ class Loop:
             self._pools += [made.draws.pool()] * bool(made.estimate.ess)
             self._unpatched += filter(None, [made.draws, made.walkers])
             self._fit(fewest_fits=2)
-        if made.num_steps:  # The pilots were not annealed, so they say nothing of its weights.
-            return made
         return made._replace(estimate=made.estimate.beside(self.record[self._first :]))
 
     def run(self) -> Outcome:

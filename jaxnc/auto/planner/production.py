@@ -25,10 +25,10 @@ _SLIGHT_EFFORT = 2e7
 _AIM = 0.85
 # Fewer draws show too little of the tail of their weights.
 _FEWEST_DRAWS = 500
-# Weights with a larger relative variance are annealed, if that can be afforded.
-_LARGEST_WEIGHT_VARIANCE = 5.0
+# Weights with a larger relative variance would be doubted whatever was spent. If they are left to
+# population annealing, so many draws give a stand-in.
 _HOPELESS_WEIGHT_VARIANCE = 60.0
-_PILOT_PATHS = 256
+_DRAWS_BEFORE_GIVING_UP = 64
 # The walk that verifies a run is no shorter, with a gradient and without.
 _FEWEST_MOVES = (6, 16)
 _EVEN_WEIGHT_VARIANCE = 0.5
@@ -74,7 +74,6 @@ class Production(NamedTuple):
     log_weights: Rows
     draws: Draws
     walkers: Draws | None
-    num_steps: int
     needs_refit: bool
     failure: Rows | None
     given_up: bool = False
@@ -94,12 +93,11 @@ def _weights_near(points: Rows, draws: Draws, proposal: Proposal) -> Rows | floa
 
 
 class _Run:
-    """Draws from one proposal, each annealed for `num_steps`."""
+    """Draws from one proposal."""
 
-    def __init__(self, mover: Mover, proposal: Proposal, num_steps: int) -> None:
+    def __init__(self, mover: Mover, proposal: Proposal) -> None:
         self.mover = mover
         self.proposal = proposal
-        self.num_steps = num_steps
         self.logs = np.zeros(0)
         self.kept = list[Draws]()
         self.failed = 0.0
@@ -107,20 +105,13 @@ class _Run:
         self._log_density_at_failure = -np.inf
 
     @property
-    def points_each(self) -> int:
-        return 1 + self.num_steps * self.mover.evaluations
-
-    @property
     def effort_each(self) -> float:
         f = self.mover.integrand
-        components = len(self.proposal.components)
-        return self.points_each * f.price[1] + (1 + self.num_steps) * components * (
-            150 + 15 * f.dim
-        )
+        return f.price[1] + len(self.proposal.components) * (150 + 15 * f.dim)
 
     def affordable(self, share: float) -> float:
         f = self.mover.integrand
-        return share * f.model.left / f.price[0] / self.points_each
+        return share * f.model.left / f.price[0]
 
     def _count_failures(self, draws: Draws) -> None:
         """The mass at a point without a value is taken to be that of the Gaussians around it."""
@@ -141,17 +132,15 @@ class _Run:
     def extend(self, count: float) -> None:
         mover = self.mover
         f = self.mover.integrand
-        size = min(_BLOCK_ENTRIES // f.dim, 1024 if self.num_steps else 4096)
+        size = min(_BLOCK_ENTRIES // f.dim, 4096)
         # A limit may end the run within a block, so blocks are small beside what is left.
         size = int(np.clip(min(self.affordable(0.1), 1e9 / self.effort_each), 2, size)) // 2 * 2
-        progress.expect(count * self.points_each)
+        progress.expect(count)
         with f.model.within(1.0), progress_bar(int(count), "draws") as advance:
             for start in range(0, int(count), size):
                 points = self.proposal.sample(mover.rng, min(size, int(count) - start))
-                draws = mover.at(self.proposal, points, with_slopes=self.num_steps > 0)
+                draws = mover.at(self.proposal, points, with_slopes=False)
                 self._count_failures(draws)
-                if self.num_steps:
-                    draws = mover.anneal(self.proposal, draws, self.num_steps)
                 self.logs = np.append(self.logs, draws.log_weights)
                 if sum(x.points.size for x in self.kept) < _BLOCK_ENTRIES * _BLOCKS_KEPT / 4:
                     self.kept.append(draws)
@@ -168,7 +157,6 @@ def _size(run: _Run, weight_variance: float, order: Order) -> float:
     each = run.effort_each
     if not order.limited:
         needed = np.clip(_USUAL_EFFORT / each, needed / _TOLERATED**2, needed)
-        # Weights this uneven would be doubted whatever was spent.
         hopeless = weight_variance > _HOPELESS_WEIGHT_VARIANCE
         needed = min(needed, (_USUAL_EFFORT / 5 if hopeless else MOST_EFFORT) / each)
     slight = 0 if run.mover.integrand.model.hosted else _SLIGHT_EFFORT / each
@@ -176,38 +164,8 @@ def _size(run: _Run, weight_variance: float, order: Order) -> float:
 
 
 def draws_needed(mover: Mover, proposal: Proposal, weight_variance: float, order: Order) -> float:
-    """Those that a run from this proposal would take, without annealing."""
-    return _size(_Run(mover, proposal, 0), weight_variance, order)
-
-
-def _choose_steps(
-    mover: Mover, proposal: Proposal, weight_variance: float, order: Order
-) -> tuple[int, float]:
-    """The steps of annealing that cost least for even weights, and the variance that is left."""
-    best = (0, weight_variance)
-    steps = 4
-    spreads = list[float]()
-    # Uneven weights hide part of their variance, so they count as worse than they look.
-    loss = lambda steps, weight_variance: (
-        (1 + steps * mover.evaluations) * weight_variance * (1 + weight_variance / 4)
-    )
-    while best[1] > _LARGEST_WEIGHT_VARIANCE or loss(steps, best[1] / 4) < loss(*best) and best[0]:
-        pilot = _Run(mover, proposal, steps)
-        dear = not order.limited and 8 * _PILOT_PATHS * pilot.effort_each > MOST_EFFORT
-        if dear or pilot.affordable(0.15) < _PILOT_PATHS:
-            break
-        pilot.extend(_PILOT_PATHS)
-        found = max(pilot.estimate().weight_variance, 0.1)
-        if best[1] < 30 and loss(steps, found) > loss(*best):
-            break
-        best = (steps, found)
-        steps = 3 * steps
-        # A few paths cannot measure a large weight variance, but their log weights must draw
-        # together.
-        spreads.append(np.ptp(np.quantile(finite(pilot.logs, -1e30), [0.5, 1.0])))
-        if len(spreads) > 2 and not spreads[-1] < 0.7 * spreads[-3]:
-            break
-    return best
+    """Those that a run from this proposal would take."""
+    return _size(_Run(mover, proposal), weight_variance, order)
 
 
 def _verify(
@@ -221,8 +179,7 @@ def _verify(
         return walkers, None
     with f.model.within(1.0):
         each = len(walkers.points) * mover.evaluations
-        spent = len(run.logs) * run.points_each
-        room = 0.7 * f.model.left / f.price[0] / each - run.num_steps
+        room = 0.7 * f.model.left / f.price[0] / each
         # Without a gradient they need more moves, unless those are dear and the weights even.
         cheap = (
             _USUAL_EFFORT / 10 / (each * f.price[1])
@@ -230,17 +187,10 @@ def _verify(
             else np.inf
         )
         fewest = _FEWEST_MOVES[0] if f.smooth else np.clip(cheap, *_FEWEST_MOVES)
-        moves = int(min(np.clip(spent / 4 / each, fewest, 200), room))
+        moves = int(min(np.clip(len(run.logs) / 4 / each, fewest, 200), room))
         if moves < 4:
             return walkers, None
-        # The step is tuned further, and annealing back must use the one that went forward.
-        trail = Mover(f, mover.rng, mover.step).walk(run.proposal, walkers, moves)
-        if run.num_steps:
-            starts = trail[:: -max(2 * run.num_steps, moves // 4)][
-                : 1 + moves // run.num_steps // 4
-            ]
-            back = mover.anneal(run.proposal, Draws.joined(starts), run.num_steps, reverse=True)
-            return trail[-1], back.log_weights.reshape(len(starts), -1).T
+        trail = mover.walk(run.proposal, walkers, moves)
         return trail[-1], np.column_stack([x.log_weights for x in trail[moves // 4 :]])
     return walkers, None
 
@@ -254,21 +204,18 @@ def produce(
     retries: int,
 ) -> Production:
     """Draw until the error is small enough, or the proposal shows a fault that a retry mends."""
-    steps = 0
-    if not order.gives_up_at(weight_variance):
-        steps, weight_variance = _choose_steps(mover, proposal, weight_variance, order)
-    run = _Run(mover, proposal, steps)
+    run = _Run(mover, proposal)
     share = 0.9 if weight_variance < 0.5 else 0.8
     given_up = order.gives_up_at(weight_variance)
     wanted = min(_size(run, weight_variance, order), run.affordable(share))
-    wanted = min(wanted, _PILOT_PATHS / 4) if given_up else wanted
+    wanted = min(wanted, _DRAWS_BEFORE_GIVING_UP) if given_up else wanted
     # A long run is verified early, so that little is lost if the proposal has to change.
     early = retries and wanted * run.effort_each > _USUAL_EFFORT / 50 and wanted > 8 * _FEWEST_DRAWS
     run.extend(max(2, wanted / 4 if early else wanted))
     if not len(run.logs):
         raise Exhausted
     if given_up:
-        made = run.estimate(), run.logs, Draws.joined(run.kept), walkers, steps
+        made = run.estimate(), run.logs, Draws.joined(run.kept), walkers
         return Production(*made, needs_refit=False, failure=run.failure, given_up=True)
     walkers, at_walkers = _verify(run, walkers, weight_variance)
     for _ in range(4):
@@ -298,4 +245,4 @@ def produce(
         early = False
     estimate = run.estimate(at_walkers)
     draws = Draws.joined(run.kept)
-    return Production(estimate, run.logs, draws, walkers, steps, needs_refit, run.failure)
+    return Production(estimate, run.logs, draws, walkers, needs_refit, run.failure)

@@ -152,13 +152,12 @@ def report(planner: Planner, attempt: Attempt | None) -> Evidence:
         "num_modes": len(attempt.loop.search.modes),
         "num_components": len(proposal.components),
         "num_globals": f.dim * is_marginal,
-        "num_steps": made.num_steps,
         "mismatch_z": float(seen.z_score),
         "log_copies": math.log(f.folding.num_copies) if f.folding else 0.0,
-        "audit_evaluations": float(model.spent - len(weights) * f.price[0] * (1 + made.num_steps)),
+        "audit_evaluations": float(model.spent - len(weights) * f.price[0]),
         "draws_misleading": bool(seen.notes),
     }
-    name = "annealed importance sampling" if made.num_steps else "adaptive importance sampling"
+    name = "adaptive importance sampling"
     if isinstance(f, Marginal):
         name = f"importance sampling with {f.conditional.name} latents"
     estimate = estimate._replace(stderr=math.hypot(estimate.stderr, rounding))

@@ -1,4 +1,4 @@
-"""Walkers: Markov chains that feel their way into what the proposal lacks, and annealing.
+"""Walkers: Markov chains that feel their way into what the proposal lacks.
 
 Each move takes its metric from an ellipse, chosen by its share of the proposal's density there.
 That choice is a second variable of the chain, so the ratio of its chances enters the acceptance.
@@ -48,7 +48,7 @@ class Draws(NamedTuple):
 
 @dataclasses.dataclass
 class Mover:
-    """Moves on proposal^(1 − β)·integrand^β, whose `step` is tuned at β = 1 and then kept."""
+    """Moves on the integrand, whose `step` is tuned as they go."""
 
     integrand: Integrand
     rng: np.random.Generator
@@ -64,9 +64,7 @@ class Mover:
         values, slopes = self.integrand.weigh(points, with_slopes=with_slopes)
         return Draws(points, values, slopes, values - proposal.log_prob(points))
 
-    def _move(
-        self, proposal: Proposal, old: Draws, terms: Rows, beta: float
-    ) -> tuple[Draws, Rows, Rows]:
+    def _move(self, proposal: Proposal, old: Draws, terms: Rows) -> tuple[Draws, Rows, Rows]:
         """One move of each walker; the proposal's terms where they end; and which of them moved."""
         rng = self.rng
         places = np.array([*proposal.ellipses])
@@ -86,23 +84,25 @@ class Mover:
         here = each("whiten", old.points)
         momentum = rng.standard_normal(old.points.shape)
         if self.integrand.smooth:
-            force = lambda slopes: beta * each("along_axes", slopes) - (1 - beta) * here
-            gain, pull = squares(momentum) / 2, force(old.slopes)
+            gain = squares(momentum) / 2
+            pull = each("along_axes", old.slopes)
             for _ in range(self.evaluations):
                 momentum = momentum + steps / 2 * pull
                 here = here + steps * momentum
-                values, slopes = self.integrand.model.slopes(points := each("colour", here))
-                momentum = momentum + steps / 2 * (pull := force(slopes := finite(slopes)))
-            values, gain = values + self.integrand.log_copies(points), gain - squares(momentum) / 2
+                points = each("colour", here)
+                values, slopes = self.integrand.model.slopes(points)
+                slopes = finite(slopes)
+                pull = each("along_axes", slopes)
+                momentum = momentum + steps / 2 * pull
+            values = values + self.integrand.log_copies(points)
+            gain = gain - squares(momentum) / 2
         else:  # A Crank–Nicolson step leaves the ellipse's Gaussian as it is (Cotter et al., 2013).
             there = np.cos(steps) * here + np.sin(steps) * momentum
             values, slopes = self.integrand.weigh(points := each("colour", there))
             gain = (squares(there) - squares(here)) / 2
         new_terms = proposal.log_terms(points)
         new = Draws(points, values, slopes, values - log_sum_exp(new_terms))
-        level = lambda x, terms: (
-            x.values - (1 - beta) * x.log_weights + terms[labels, rows] - log_sum_exp(terms[places])
-        )
+        level = lambda x, terms: x.values + terms[labels, rows] - log_sum_exp(terms[places])
         moved = gain + level(new, new_terms) - level(old, terms) > -rng.exponential(size=len(rows))
         return old.replaced(moved, new), np.where(moved, new_terms, terms), moved
 
@@ -113,26 +113,11 @@ class Mover:
         walkers = walkers._replace(log_weights=walkers.values - log_sum_exp(terms))
         aim = 0.7 if self.integrand.smooth else 0.4
         for _ in range(num_moves):
-            walkers, terms, moved = self._move(proposal, walkers, terms, 1.0)
+            walkers, terms, moved = self._move(proposal, walkers, terms)
             # Walls reject long paths however short the steps are, so there is a floor.
             self.step = float(np.clip(self.step * np.exp(moved.mean() - aim), 0.02, 1.0))
             trail.append(walkers)
         return trail
-
-    def anneal(
-        self, proposal: Proposal, starts: Draws, num_steps: int, reverse: bool = False
-    ) -> Draws:
-        """Paths from the proposal to the integrand, or back, with log weights (Neal, 2001)."""
-        betas = np.sin(np.linspace(0, np.pi / 2, num_steps + 2)) ** 2
-        betas = betas[::-1] if reverse else betas
-        terms = proposal.log_terms(starts.points)
-        walkers = starts._replace(log_weights=starts.values - log_sum_exp(terms))
-        changes = abs(np.diff(betas))
-        total = changes[0] * walkers.log_weights
-        for beta, change in zip(betas[1:-1], changes[1:], strict=True):
-            walkers, terms, _ = self._move(proposal, walkers, terms, beta)
-            total = total + change * walkers.log_weights
-        return walkers._replace(log_weights=total)
 
     def jump(self, proposal: Proposal, walkers: Draws, fresh: Draws) -> Draws:
         """Each walker chooses by weight between its place and some `fresh` draws from the proposal.
