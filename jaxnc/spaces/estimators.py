@@ -146,7 +146,8 @@ class Together(OneByOne):
 
     def _pilot(self, mask: Rows) -> Pilot | None:
         model = self._evaluator(mask)
-        planned = run_planner(self.source(mask), Auto(target_stderr=SKETCH / 2), model, False)
+        rough = Auto(target_stderr=SKETCH / 2)
+        planned = run_planner(self.source(mask), rough, model, False, may_anneal=False)
         self.traits.add(model.model.traits)
         self.spent += model.spent
         if planned.attempt is None or not planned.result.ok:

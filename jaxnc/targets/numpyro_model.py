@@ -119,7 +119,7 @@ class NumPyroModel(Model):
 
     def log_density(self, point: Point) -> Scalar:
         model = self.current()
-        point = {name: point[name] for name in model.site_names}
+        point = {name: jnp.asarray(point[name]) for name in model.site_names}
         if model.sites.discrete:
             return summed_log_density(model.function, model.sites, point) - model._idle_values()
         sites = (x for x in model._run_at(point).values() if x["type"] == "sample")

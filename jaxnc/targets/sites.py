@@ -47,7 +47,8 @@ def run_with(model: NumPyroFunction, visit: Visit, key: PRNGKeyArray | int = 0) 
         # Inside `scan`, this entry is one of the few that NumPyro stacks over the steps.
         value, record = visit(site, chart_at(site))
         site["intermediates"] = record, site["infer"].get("_scan_current_index")
-        return value
+        # The model may index it by a traced value, which a NumPy array would refuse.
+        return jnp.asarray(value)
 
     substituted = handlers.substitute(handlers.seed(model, key), substitute_fn=substitute)
     return handlers.trace(substituted).get_trace()

@@ -166,7 +166,7 @@ class _StudyOnHost(_Study):
             values = smaller.values(positions)
             if np.isfinite(values).all():
                 start = KnownDraws(positions[None], values[None])
-        result, _, attempt = run_planner(source, self.default, smaller, False, start, True)
+        result, _, attempt = run_planner(source, self.default, smaller, False, start)
         if attempt is not None or not edges:
             return result
         if not is_alike or not np.all(values == -np.inf):

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxnc.auto.annealing.estimate import NAME as ANNEALING
 from jaxnc.auto.method import Auto
 from jaxnc.auto.planner.call import generator_from, host_key, plan_evidence
-from jaxnc.auto.planner.drawing import weighted_draws
+from jaxnc.auto.planner.drawing import even_positions, weighted_draws
 from jaxnc.auto.planner.search import far_positions
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.methods import EvidenceMethod
@@ -25,6 +26,7 @@ from jaxnc.numerics.arrays import namespace
 from jaxnc.regions.region import Region, Test, verdict_of
 from jaxnc.regions.restricted import Restricted
 from jaxnc.regions.shares import FEWEST_INSIDE, Share, count_share, from_prior
+from jaxnc.runtime.compiling import compiled_roughly
 from jaxnc.runtime.control import is_traced, outside_transformations
 from jaxnc.runtime.host_errors import forgiving
 from jaxnc.runtime.programs import Program
@@ -60,6 +62,19 @@ def _as_factor(share: Share, spent: int = 0) -> Evidence:
     return Evidence(
         np.asarray(share.log_share), stderr=stderr, num_evaluations=spent, status=Status.of()
     )
+
+
+@compiled_roughly
+def _share_of(log_weights: Array, inside: Array) -> Evidence:
+    """The share of a weighted sample that lies inside, as a factor."""
+    weights = jax.nn.softmax(log_weights)
+    share = jnp.sum(weights, where=inside)
+    stretches = np.arange(len(weights)) * _NUM_STRETCHES // len(weights)
+    sums = jax.ops.segment_sum(weights * (inside / share - 1), stretches, _NUM_STRETCHES)
+    # One more draw might have fallen on the other side.
+    error = jnp.sqrt(jnp.sum(sums**2) + (weights.max() / share) ** 2)
+    status = Status.of({Flag.LARGE_ERROR: ~(error**2 * FEWEST_INSIDE < 1)})
+    return Evidence(jnp.log(share), stderr=error, num_evaluations=0, status=status)
 
 
 def sites_of(model: Model, source_free: Point, held: nulls.Held) -> Program:
@@ -106,13 +121,17 @@ class Posterior:
         whole, sample, self._attempt = run_planner(source, method, evaluator, True)
         assert sample is not None
         self.whole: Evidence = jax.device_get(whole)
-        self.sample: Rows = self.rng.permutation(np.asarray(sample.positions, float))
+        self.sample: Rows = self.rng.permutation(even_positions(sample, self.rng))
+        self._annealed = sample if self.whole.method == ANNEALING else None
         self._effort = evaluator.spent * evaluator.effort
         if not np.isfinite(self.sample).all():
             raise ValueError(f"The model itself has no evidence to start from.\n{whole}")
 
-    def mass_within(self, region: Region) -> tuple[Evidence, bool]:
-        """Z·P(region | data), and whether it has the whole model's estimate as a factor."""
+    def _counted(self, region: Region) -> Evidence | None:
+        """P(region | data), unless the region is too rare to be worth counting."""
+        if self._annealed is not None:
+            inside = region.contains(np.asarray(self._annealed.positions, float))
+            return jax.device_get(_share_of(self._annealed.log_weights, inside))
         assert self._attempt is not None
         model = self.evaluator
         spent = model.spent
@@ -123,9 +142,15 @@ class Posterior:
         with model.within(1.0):
             effort = self._attempt.loop.integrand.price[1]
             share = count_share(draw, region, stderr, effort, model.dim, 3 * self._effort)
+        return share and _as_factor(share, model.spent - spent)
+
+    def mass_within(self, region: Region) -> tuple[Evidence, bool]:
+        """Z·P(region | data), and whether it has the whole model's estimate as a factor."""
+        model = self.evaluator
         whole = dataclasses.replace(self.whole, num_evaluations=0)
-        if share:
-            return times(whole, _as_factor(share, model.spent - spent)), True
+        share = self._counted(region)
+        if share and share.ok:
+            return times(whole, share), True
         of_the_model = dataclasses.replace(
             whole,
             log_z=np.zeros_like(whole.log_z),
@@ -151,14 +176,7 @@ def mass_within(
         return verdict_of(test, sites.inline(source.layout.unravel(position), quiet=True), set())
 
     inside = density.map(is_inside, sample.positions)
-    weights = jax.nn.softmax(sample.log_weights)
-    share = jnp.sum(weights, where=inside)
-    stretches = np.arange(len(weights)) * _NUM_STRETCHES // len(weights)
-    sums = jax.ops.segment_sum(weights * (inside / share - 1), stretches, _NUM_STRETCHES)
-    # One more draw might have fallen on the other side.
-    error = jnp.sqrt(jnp.sum(sums**2) + (weights.max() / share) ** 2)
-    status = Status.of({Flag.LARGE_ERROR: ~(error**2 * FEWEST_INSIDE < 1)})
-    return times(result, Evidence(jnp.log(share), stderr=error, num_evaluations=0, status=status))
+    return times(result, _share_of(sample.log_weights, inside))
 
 
 def _prior_of(model: Model, test: Test, held: nulls.Held) -> tuple[Evaluator, Region]:

@@ -198,8 +198,8 @@ def run_planner(
     model: Evaluator,
     with_sample: bool,
     start: KnownDraws | None = None,
-    may_anneal: bool = False,
     num_draws: int = 0,
+    may_anneal: bool = True,
 ) -> Planned:
     """The planner with admission and conclusion. A `start` stands in for the user's draws.
 
@@ -259,7 +259,7 @@ def estimate_from(
         result = _exactly(source)
         sample: Weighted | None = Weighted(jnp.zeros((1, 0), dtype), jnp.zeros(1, dtype))
     elif type(method) is Auto and (model := method._evaluator(*source[1:3], source)):
-        result, sample, _ = run_planner(source, method, model, with_sample, None, True, num_draws)
+        result, sample, _ = run_planner(source, method, model, with_sample, None, num_draws)
         return result, model.density, sample
     else:
         admitted = admit(source, method)

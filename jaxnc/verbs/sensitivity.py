@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxnc.auto.carrying import as_chains, estimate_carried
 from jaxnc.auto.method import Auto
 from jaxnc.auto.planner.call import generator_from, host_key
+from jaxnc.auto.planner.drawing import even_positions
 from jaxnc.auto.planner.following import Anchor, Setting, follow
 from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
@@ -86,7 +87,7 @@ def _by_anchors(
         result, sample, _ = run_planner(given, method, own, True, start)
         assert sample is not None
         results.append(result)
-        rows = np.asarray(sample.positions, float)
+        rows = even_positions(sample, rng)
         rows = rows[:: -(-len(rows) // math.prod(_USUAL_SHAPE))]
         return Anchor(own, Setting.of(result), rows, own.values(rows))
 

@@ -1,4 +1,5 @@
 import math
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from support import (
 
 import jaxnc
 from jaxnc import Auto, Flag, Target, problems
+from jaxnc.auto import second_engine
+from jaxnc.auto.annealing.estimate import anneal_evidence
 from jaxnc.runtime import executables
 
 
@@ -207,3 +210,31 @@ def test_without_draws_nan_far_out_in_the_prior_is_only_advice():
 def test_the_default_ratio_of_models_of_different_dimension():
     result = jaxnc.log_ratio(key(0), problems.sleep("any").target, problems.sleep("none").target)
     assert_matches(result, math.log(17.2589), 0.015)
+
+
+def test_a_hill_under_a_peak_that_is_narrow_in_only_some_coordinates():
+    """The hill has no top of its own, and nine tenths of the mass."""
+    widths = jnp.array([[1.0], [0.03]])
+
+    def log_density(x):
+        both = dist.Normal(0.3, widths).log_prob(x[:7]).sum(axis=1) + np.log([0.9, 0.1])
+        return jax.nn.logsumexp(both) + dist.Normal(0, 0.2).log_prob(x[7:]).sum()
+
+    for index in range(6):
+        assert_matches(jaxnc.evidence(key(index), Target(log_density, init=jnp.ones(12))), 0, 0.02)
+
+
+@pytest.mark.slow
+def test_hypotheses_on_a_model_that_needs_annealing(monkeypatch):
+    def model():
+        x = numpyro.sample("x", dist.Normal(0, 3).expand([2, 12]))
+        turned = x.ravel() @ stats.ortho_group.rvs(24, random_state=0)
+        numpyro.sample("y", dist.Normal(turned[12:] - turned[:12] ** 2, 0.1), obs=np.zeros(12))
+        numpyro.deterministic("first", turned[0])
+
+    asked = {"any": None, "positive": lambda sites: sites["first"] > 0}
+    method = Auto(target_stderr=0.1)
+    monkeypatch.setattr(second_engine, "anneal_evidence", spy := Mock(wraps=anneal_evidence))
+    found = jaxnc.hypotheses(key(0), Target.from_numpyro(model), asked, method=method)
+    assert spy.call_count == 1
+    assert_matches(found.log_bayes_factor("positive", "any"), 0, 0.2)

@@ -14,7 +14,7 @@ from support import assert_matches, key
 
 import jaxnc
 from jaxnc import Auto, Target
-from jaxnc.auto.latents.groups import Groups, find_blocks
+from jaxnc.auto.latents.groups import Groups, IrregularGroups, find_blocks
 from jaxnc.core.evaluator import Evaluator
 
 NUM_GROUPS = 10
@@ -107,15 +107,19 @@ def test_each_data_set_of_a_batch_has_an_index_of_its_own(is_planned):
     assert_matches(results, np.array([log_z(*x) for x in data]), 0.05)
 
 
-def test_groups_with_a_second_mode_are_not_taken():
-    def log_density(x):
-        wells = dist.Normal(jnp.array([[0.0], [6.0]]), 0.5).log_prob(x[1:])
-        return jax.nn.logsumexp(wells, axis=0).sum() - x[0] ** 2
+def test_a_second_mode_is_accepted_only_if_a_lattice_resolves_it():
+    def takes(kind, gap, reach):
+        def log_density(x):
+            wells = dist.Normal(jnp.array([[0.0], [gap]]), 0.5).log_prob(x[1:])
+            return jax.nn.logsumexp(wells, axis=0).sum() - x[0] ** 2
 
-    rng, density = np.random.default_rng(0), Target(log_density, init=jnp.zeros(9)).density()
-    model, blocks = Evaluator(density.model, density.layout), np.arange(1, 9)[None]
-    assert not Groups.of(model, blocks, np.zeros(9), np.ones(9), 4 * rng.normal(size=(8, 9)), rng)
-    assert Groups.of(model, blocks, np.zeros(9), np.ones(9), rng.normal(size=(8, 9)) / 2, rng)
+        rng, density = np.random.default_rng(0), Target(log_density, init=jnp.zeros(9)).density()
+        model, blocks = Evaluator(density.model, density.layout), np.arange(1, 9)[None]
+        elsewhere = reach * rng.normal(size=(8, 9))
+        return bool(kind.of(model, blocks, np.zeros(9), np.ones(9), elsewhere, rng))
+
+    assert takes(Groups, 6.0, 0.5) and not takes(Groups, 6.0, 4)
+    assert takes(IrregularGroups, 6.0, 4) and not takes(IrregularGroups, 60.0, 40)
 
 
 @pytest.mark.quick
@@ -128,3 +132,21 @@ def test_hubs_become_globals_and_a_chain_has_no_groups():
     ]
     chain = sparse.csr_array(abs(np.arange(99) - np.arange(99)[:, None]) < 2)
     assert find_blocks(chain, np.zeros(99, bool)) is None
+
+
+def test_blocks_that_are_not_log_concave():
+    """Each row has a mean and a log spread of its own, and only their common centre is shared."""
+    y = np.random.default_rng(0).normal(1.0, 1.0, (24, 3))
+
+    def model():
+        mean = sample("mean", dist.Normal(sample("centre", dist.Normal())).expand([24, 1]))
+        spread = sample("spread", dist.LogNormal(0, 0.5).expand([24, 1]))
+        sample("y", dist.Normal(mean, spread), obs=y)
+
+    centres, spreads = np.linspace(-2, 3, 101), stats.lognorm(0.5).ppf(np.arange(0.0005, 1, 0.001))
+    normals = [stats.multivariate_normal(cov=1 + x**2 * np.eye(3)) for x in spreads]
+    rows = np.mean([x.pdf(y - centres[:, None, None]) for x in normals], axis=0)
+    exact = np.log(0.05 * stats.norm.pdf(centres) @ rows.prod(axis=1))
+    result = jaxnc.evidence(key(0), Target.from_numpyro(model), method=AUTO)
+    assert_matches(result, exact, 0.03)
+    assert "grouped" in result.method

@@ -106,3 +106,23 @@ def test_a_masked_cell_is_a_flat_prior_only_if_it_is_read(is_read):
     terms = stats.norm.pdf(Y[:2, None], [0, 1])
     assert result.log_z == pytest.approx(np.log(terms[0] @ [0.1, 0.9] * terms[1].sum() ** is_read))
     assert (Flag.CONDITIONAL in result.status) == is_read
+
+
+def test_a_hidden_state_may_index_an_unconstrained_site_within_a_scan():
+    y = np.random.default_rng(0).normal(size=14)
+
+    def model():
+        with plate("states", 2):
+            means = sample("means", dist.Normal())
+
+        def step(last, seen):
+            state = sample("state", dist.Bernoulli(0.5 + 0 * last))
+            sample("y", dist.Normal(means[state]), obs=seen)
+            return state, None
+
+        scan(step, 0, y)
+
+    means = np.array([-0.5, 1.0])
+    exact = np.log(stats.norm.pdf(y[:, None], means).mean(axis=1)).sum()
+    found = Target.from_numpyro(model).log_density({"means": means})
+    assert np.isclose(found, exact + stats.norm.logpdf(means).sum())

@@ -1,10 +1,11 @@
 """Independent groups for the planner: finding them, checking them, and sizing their quadrature."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from jaxnc.auto.latents.conditional import Conditional, Unsuitable
@@ -26,6 +27,8 @@ class _Tuning:
         variance: That of the log weight, beside which the globals' own is large.
         inwards: Concavity is tested between a far point and one that is this share nearer.
         relative_slack: Such a test may be off by a nat, and by this share of its terms.
+        heaviest_node: A mode where one node would outweigh the integral so far is not resolved.
+        most_unresolved: The share of the mass that all such modes together may hold.
     """
 
     most_globals: int = 10
@@ -38,6 +41,9 @@ class _Tuning:
     inwards: float = 0.1
     relative_slack: float = 0.01
     most_faults: int = 8
+    num_climbs: int = 96
+    heaviest_node: float = 3.0
+    most_unresolved: float = 2e-3
 
 
 _TUNING = _Tuning()
@@ -72,6 +78,7 @@ class Groups(Conditional):
 
     name = "grouped"
     exact = True
+    least_fineness = 1.0
 
     def __init__(self, machine: OnHost, quadrature: Quadrature, start: Rows) -> None:
         model = machine.model
@@ -88,11 +95,12 @@ class Groups(Conditional):
     def of(
         cls, model: Evaluator, blocks: Rows, start: Rows, widths: Rows, elsewhere: Rows,
         rng: np.random.Generator,
-    ) -> "Groups | None":  # fmt: skip
-        """None unless the density's terms keep the groups apart, and each looks log-concave."""
+    ) -> Self | None:  # fmt: skip
+        """None unless the density's terms keep the groups apart, and they pass a first `check`."""
         machine = OnHost(model, rng)
         globals_ = np.setdiff1d(np.arange(model.dim), blocks)
-        quadrature = Quadrature(globals_, blocks, np.median(widths[blocks], axis=1))
+        widths = np.median(widths[blocks], axis=1)
+        quadrature = Quadrature(globals_, blocks, widths, cls.least_fineness)
         groups = cls(machine, quadrature.for_the_data(machine, start), start)
         try:
             groups._test_separation(start[None, globals_], rng)
@@ -121,8 +129,11 @@ class Groups(Conditional):
         return count + 1, 20 * count * len(self.latents)
 
     def fit(self, globals_: Rows) -> _Fit:
+        return self._climbed(globals_, np.tile(self.start, (len(globals_), 1)))
+
+    def _climbed(self, globals_: Rows, starts: Rows) -> _Fit:
         quadrature = self.quadrature
-        peaks = quadrature.start(self._machine, np.tile(self.start, (len(globals_), 1)))
+        peaks = quadrature.start(self._machine, starts)
         *by_group, rest = map(np.array, peaks)
         rows = np.arange(len(globals_))
         for _ in range(_TUNING.most_steps):
@@ -162,7 +173,7 @@ class Groups(Conditional):
             found.append(heights - quadrature.integrated(self._machine, *fit, uniforms)[0])
         return np.vstack(found)
 
-    def _test_concavity(self, fit: _Fit, positions: Rows, shares: Rows | float) -> None:
+    def _test_towards(self, fit: _Fit, positions: Rows, shares: Rows | float) -> None:
         """A log-concave density falls ever faster on the way from its mode to these positions."""
         quadrature = self.quadrature
         globals_ = np.broadcast_to(fit.globals_, (len(positions), len(self.globals_)))
@@ -185,21 +196,65 @@ class Groups(Conditional):
         shares = np.geomspace(0.1, 10, len(afar)).clip(max=1)[:, None]
         for start in range(0, len(afar), self._batch):
             rows = slice(start, start + self._batch)
-            self._test_concavity(fit, afar[rows], shares[rows])
+            self._test_towards(fit, afar[rows], shares[rows])
 
     def check(self, globals_: Rows, elsewhere: Rows, rng: np.random.Generator) -> None:
         self.probe(globals_, np.vstack([elsewhere, elsewhere]))
 
     def explain(self, positions: Rows) -> None:
-        self._test_concavity(self.fit(positions[:, self.globals_]), positions, 1.0)
+        self._test_towards(self.fit(positions[:, self.globals_]), positions, 1.0)
+
+    def _finer(self) -> Iterator[Quadrature]:
+        """The present quadrature, and then ever finer ones, each of which takes its place."""
+        for fineness in _TUNING.finenesses:
+            if fineness >= self.quadrature.fineness:
+                self.quadrature = dataclasses.replace(self.quadrature, fineness=fineness)
+                yield self.quadrature
 
     def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
         typical = globals_ + rng.standard_normal((_TUNING.num_trials, len(globals_))) @ offsets.T
         fits = list(self._in_batches(self.fit, typical, priced=False))
-        for fineness in _TUNING.finenesses:
-            self.quadrature = dataclasses.replace(self.quadrature, fineness=fineness)
+        for _ in self._finer():
             gaps = [self.draw(x, rng)[0][0] - self.draw(x, rng)[0][0] for x in fits]
             self.noise = float(np.mean(finite(np.concatenate(gaps)) ** 2) / 2)
             if self.noise < _TUNING.variance:
                 return globals_
         raise Unsuitable("The groups are too irregular for a lattice.")
+
+
+class IrregularGroups(Groups):
+    """Groups of any shape, as long as climbs from far points find no mode that the lattice misses.
+
+    That is known only of the data set in hand, so no plan uses them.
+    """
+
+    least_fineness = _TUNING.finenesses[2]
+
+    def _test_towards(self, fit: _Fit, positions: Rows, shares: Rows | float) -> None:
+        quadrature = self.quadrature
+        machine = self._machine
+        globals_ = np.broadcast_to(fit.globals_, (len(positions), len(self.globals_)))
+        modes = quadrature.as_rows(fit.peaks.centres)
+        others = self._climbed(
+            globals_, modes + shares * (positions[:, self.latents] - modes)
+        ).peaks
+        log_masses = quadrature.log_masses(machine, others)
+        for finer in self._finer():
+            whole = finer.integrated(machine, *fit, self._fixed_uniforms)[0]
+            weights = others.heights + finer.log_node_volumes(machine, fit.peaks, others.places)
+            is_unresolved = weights - whole > np.log(_TUNING.heaviest_node)
+            masses = np.where(is_unresolved, finite(special.expit(log_masses - whole)), 0)
+            if masses.max(axis=0).sum() < _TUNING.most_unresolved:
+                return
+        raise Unsuitable("Some group has a mode that no lattice resolves.")
+
+    def probe(self, globals_: Rows, afar: Rows) -> None:
+        self._afar = afar[: _TUNING.num_climbs]
+        super().probe(globals_, self._afar)
+
+    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
+        """A second mode may appear only at other globals, so the climbs are made there too."""
+        super().tune(globals_, offsets, rng)
+        typical = globals_ + rng.standard_normal((len(self._afar), len(globals_))) @ offsets.T
+        self._test_towards(self.fit(typical), self._afar, 1.0)
+        return globals_

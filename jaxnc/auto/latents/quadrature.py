@@ -30,6 +30,7 @@ _SLACK = 0.5
 _FAR_OUT = 6.0
 # An axis that is shorter than so many roundings of its centre is not resolved.
 _LEAST_ROUNDINGS = 10
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @functools.cache
@@ -124,9 +125,8 @@ class Quadrature:
         return round(self.fineness * _FEWEST_NODES[len(self.blocks)])
 
     @property
-    def stencil_size(self) -> int:
-        """The evaluations of one Newton step."""
-        return len(_stencil(len(self.blocks)))
+    def _lattice(self) -> Lattice:
+        return Lattice(self.num_nodes, len(self.blocks))
 
     def by_block(self, rows: Rows) -> Rows:
         """Rows of latents in the shape that is used here."""
@@ -194,12 +194,20 @@ class Quadrature:
         is_held = widths > _LEAST_ROUNDINGS * np.finfo(machine.dtype).eps * abs(peaks.places)
         return log(machine.xp.where(is_held, widths, np.nan)).sum(axis=0)
 
-    def laplace(self, machine: Machine, peaks: Peaks) -> Rows:
-        """Laplace's approximation to each row's log integral, which takes no more evaluations."""
-        each = (
-            peaks.heights + machine.xp.minimum(peaks.gains, 1) + self._log_volumes(machine, peaks)
-        )
-        return peaks.rest + each.sum(axis=1) + self.blocks.size / 2 * math.log(2 * math.pi)
+    def log_masses(self, machine: Machine, peaks: Peaks) -> Rows:
+        """Laplace's approximation to each group's log integral, which takes no more evaluations."""
+        tops = peaks.heights + machine.xp.minimum(peaks.gains, 1)
+        return tops + self._log_volumes(machine, peaks) + len(self.blocks) * _LOG_ROOT_TWO_PI
+
+    def log_node_volumes(self, machine: Machine, peaks: Peaks, latents: Rows) -> Rows:
+        """What a node at these latents would stand for, in the lattices around the peaks."""
+        offsets = latents - peaks.centres
+        whitened = []
+        for i in reversed(range(len(offsets))):
+            whitened.append(offsets[i] / peaks.widths[i])
+            offsets = offsets - whitened[-1] * peaks.axes[i]
+        density = self._lattice.log_density(machine.xp.stack(whitened, axis=1))
+        return self._log_volumes(machine, peaks) - density - math.log(self.num_nodes)
 
     def integrated(
         self, machine: Machine, globals_: Rows, peaks: Peaks, uniforms: Rows
@@ -209,7 +217,7 @@ class Quadrature:
         The `uniforms` shift the lattice, but for the last along their first axis, which chooses.
         """
         xp = machine.xp
-        whitened, volumes = Lattice(self.num_nodes, len(self.blocks)).nodes(uniforms[:-1])
+        whitened, volumes = self._lattice.nodes(uniforms[:-1])
         nodes = peaks.around(peaks.centres, whitened)
         values = self.log_densities(machine, globals_, nodes)[0]
         is_far = (abs(whitened) > _FAR_OUT).any(axis=1)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jaxnc.auto.latents.arrangement import arrange
 from jaxnc.auto.latents.conditional import Conditional
-from jaxnc.auto.latents.groups import Groups, find_blocks
+from jaxnc.auto.latents.groups import Groups, IrregularGroups, find_blocks
 from jaxnc.auto.latents.laplace import Laplace
 from jaxnc.auto.latents.sparsity import find_pattern
 from jaxnc.auto.latents.tables import Tables
@@ -95,6 +95,22 @@ def _small_sites(model: Evaluator, point: Rows) -> Rows:
     return np.repeat(sizes <= np.where(bounded, min(MOST_GLOBALS // 3, sizes.max() - 1), 1), sizes)
 
 
+def _tabulated(
+    model: Evaluator, graph: sparse.csr_array, scales: Rows, points: list[Rows], elsewhere: Rows
+) -> Iterator[Tables]:
+    """Tables, if the latents are alone, or in pairs of which one is Gaussian given the other."""
+    pairs = np.flatnonzero(~scales)[np.stack(sparse.triu(graph[~scales][:, ~scales], 1).nonzero())]
+    if len(np.unique(pairs)) < pairs.size:
+        return
+    sides = (np.isin(np.arange(model.dim), x) for x in pairs)
+    linear = [
+        ~_curved(model, points[0], elsewhere, x)[y] for x, y in zip(sides, pairs, strict=True)
+    ]
+    if np.all(linear[0] | linear[1]):
+        leaders, partners = np.where(linear[1], pairs, pairs[::-1])
+        yield Tables(model, scales, leaders, partners, points[-1])
+
+
 def conditionals(
     model: Evaluator, hint: Rows | None, elsewhere: Rows, rng: np.random.Generator
 ) -> Iterator[Conditional]:
@@ -140,28 +156,24 @@ def conditionals(
             return
     known = model.walled | (small & (small.sum() < MOST_GLOBALS))
     blocks = find_blocks(graph, known) if model.has_terms else None
-    groups = None if blocks is None else Groups.of(model, blocks, *places[-1], elsewhere, rng)
-    yield from [groups] if groups else ()
+
+    def grouped(kind: type[Groups]) -> list[Groups]:
+        found = None if blocks is None else kind.of(model, blocks, *places[-1], elsewhere, rng)
+        return [found] if found else []
+
+    concave = grouped(Groups)
+    yield from concave
     scales = _shaping(model, places[0], known, rng)
     # A scale's influence stands far above what is left among the latents.
     shaped = strength > 2 * _influences(model, *places[-1], ~scales, rng).max()
-    if np.sum(~scales) < max(3, scales.sum()) or not (thin or shaped):
-        return
-    # Groups that a lattice could not integrate are no nearer to Gaussian.
-    yield from () if groups else laplace(scales, exact=False)
-    hubs = scales | (degrees > max(model.dim / 4, MOST_GLOBALS + 2))
-    if np.sum(hubs) <= MOST_GLOBALS:
-        scales = hubs if hubs.any() else np.arange(model.dim) == degrees.argmax()
-    pairs = np.flatnonzero(~scales)[np.stack(sparse.triu(graph[~scales][:, ~scales], 1).nonzero())]
-    if (
-        len(np.unique(pairs)) == pairs.size
-        and scales.any()
-        and (thin or strength > _LEAST_INFLUENCE)
-    ):
-        sides = [np.isin(np.arange(model.dim), x) for x in pairs]
-        linear = [
-            ~_curved(model, points[0], elsewhere, x)[y] for x, y in zip(sides, pairs, strict=True)
-        ]
-        if np.all(linear[0] | linear[1]):
-            leaders, partners = np.where(linear[1], pairs, pairs[::-1])
-            yield Tables(model, scales, leaders, partners, points[-1])
+    if np.sum(~scales) >= max(3, scales.sum()) and (thin or shaped):
+        # Groups that a lattice could not integrate are no nearer to Gaussian.
+        yield from () if concave else laplace(scales, exact=False)
+        hubs = scales | (degrees > max(model.dim / 4, MOST_GLOBALS + 2))
+        if np.sum(hubs) <= MOST_GLOBALS:
+            scales = hubs if hubs.any() else np.arange(model.dim) == degrees.argmax()
+        if scales.any() and (thin or strength > _LEAST_INFLUENCE):
+            yield from _tabulated(model, graph, scales, points, elsewhere)
+    # Without a global that they share, the whole target's product of margins serves better.
+    if blocks is not None and degrees.max() > blocks.shape[1]:
+        yield from grouped(IrregularGroups)

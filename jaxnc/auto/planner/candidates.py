@@ -11,11 +11,12 @@ import numpy as np
 from jaxnc.auto.modes import starts
 from jaxnc.auto.modes.ridges import follow_ridges
 from jaxnc.auto.modes.shapes import cost_of_a_shaping, log_volume, measure_shape
+from jaxnc.auto.modes.surface import Surface
 from jaxnc.auto.planner.components import Ellipse
 from jaxnc.auto.planner.integrand import Integrand
 from jaxnc.auto.planner.proposal import Proposal
 from jaxnc.core.types import Rows
-from jaxnc.numerics.arrays import log_sum_exp
+from jaxnc.numerics.arrays import finite, log_sum_exp
 
 # In nats. A rough value of a mass may be too low by nearly this much.
 NEGLIGIBLE = 25.0
@@ -23,6 +24,8 @@ NEGLIGIBLE = 25.0
 _LADDER = np.array([2.0, 4, 7, 12, 25, 60, 200])
 _INFLATIONS = 2.0 ** np.arange(1.5, 11, 0.75)
 _DRAWS_PER_INFLATION = 4
+# A curvature below this share of the largest is mere rounding.
+_UNREAD = 1e-5
 # Patches: how many at a time, how often each is measured, and the dimensions that they serve.
 _MOST_PATCHES = 6
 _SHAPINGS = 3
@@ -134,6 +137,33 @@ def inflations(
         Candidate(wider(i), log_masses[i]) for i in best if log_masses[i] > mode.log_mass - 12
     ]
     return Found(candidates, points[:0], np.zeros(0))
+
+
+def hills(summands: Surface, tops: Rows, modes: list[Candidate]) -> list[Candidate]:
+    """The modes, widened to each summand whose top lies under the first of them.
+
+    No climb can end on a hill that has a narrow peak at its top, yet the hill may hold the mass.
+    """
+    first = modes[0].ellipse
+    dim = len(first.centre)
+    is_hidden = first.squared_distances(tops) < 2 + dim
+    if summands.gradients is None or not is_hidden.any():
+        return []
+    slopes = summands.gradients(
+        tops[:, None] + np.vstack([0 * first.centre, first.matrix.T]), is_hidden
+    )[1]
+    found = []
+    for own in slopes[is_hidden]:
+        hessian = finite(first.inverse.T @ (own[0] - own[1:]))
+        for mode in modes:
+            axes = mode.ellipse.matrix
+            bends, turn = np.linalg.eigh(axes.T @ (hessian + hessian.T) @ axes / 2)
+            # Along directions that the summand does not read, the mode stays as it is.
+            widths = np.where(bends > _UNREAD * abs(bends).max(), bends, 1).clip(max=1) ** -0.5
+            if widths.max() > _INFLATIONS[0]:
+                wider = Ellipse.of(mode.ellipse.centre, axes @ turn * widths)
+                found.append(Candidate(wider, mode.log_mass))
+    return found
 
 
 def cores(f: Integrand, mode: Candidate, afar: Rows, count: int, rng: np.random.Generator) -> Found:

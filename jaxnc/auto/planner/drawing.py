@@ -40,6 +40,12 @@ def _evenly(model: Evaluator, positions: Rows) -> Weighted:
     return Weighted(positions, np.zeros(len(positions), model.layout.dtype))
 
 
+def even_positions(sample: Weighted, rng: np.random.Generator) -> Rows:
+    """As many positions with equal weights, in their order. An annealed sample's are not equal."""
+    positions = np.asarray(sample.positions, float)
+    return positions[resample(rng, shares_of(np.asarray(sample.log_weights)), len(positions))]
+
+
 def posterior_sample(
     model: Evaluator, attempt: Attempt | None, count: int | None = None
 ) -> Weighted:

@@ -11,7 +11,7 @@ from jaxnc.auto.modes.climbing import Climbers, climb, cost_of_a_step
 from jaxnc.auto.modes.shapes import Modes, add_modes, cost_of_a_shaping
 from jaxnc.auto.modes.summands import summand_surface
 from jaxnc.auto.modes.surface import Surface
-from jaxnc.auto.planner.candidates import NEGLIGIBLE, SOURCES, Candidate, Found
+from jaxnc.auto.planner.candidates import NEGLIGIBLE, SOURCES, Candidate, Found, hills
 from jaxnc.auto.planner.components import Ellipse
 from jaxnc.auto.planner.integrand import Integrand
 from jaxnc.auto.planner.ruggedness import ruggedness
@@ -237,6 +237,8 @@ class Search:
                 order = self._best(Found([], tops, f.heights(tops)))
                 if len(order):
                     self._climb(tops[order], stop_at_modes=True)
+            highest_first = sorted(self.modes, key=lambda x: -x.height)
+            self.candidates += hills(surface, tops, highest_first[:_MOST_HINTS])
 
     def _sift(self, top: Candidate, rugged: Rows, count: int) -> Rows:
         """The highest of many points, which are far in the `rugged` coordinates and some others."""

@@ -32,7 +32,8 @@ class Grouped(WithLatents):
 
     def heights(self, machine: Machine, points: Rows, anchors: Rows) -> tuple[Rows, Rows]:
         peaks = self.peaks(machine, points, anchors)
-        return self.quadrature.laplace(machine, peaks), self.quadrature.as_rows(peaks.centres)
+        heights = peaks.rest + self.quadrature.log_masses(machine, peaks).sum(axis=1)
+        return heights, self.quadrature.as_rows(peaks.centres)
 
     def weigh(self, machine: Machine, points: Rows, anchor: Rows) -> tuple[Rows, Rows]:
         peaks = self.peaks(machine, points, anchor + machine.xp.zeros_like(points[:, :1]))

@@ -3,11 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxnc.auto.latents.groups import Groups
+from jaxnc.auto.latents.groups import Groups, IrregularGroups
 from jaxnc.auto.latents.laplace import Laplace
 from jaxnc.auto.machines import OnHost
 from jaxnc.auto.planner import integrand as planned
@@ -139,7 +139,8 @@ class Pilot(NamedTuple):
         """That of its latents, if a plan can use it."""
         f = self.attempt.loop.integrand
         found = f.conditional if isinstance(f, planned.Marginal) else None
-        return found if isinstance(found, Laplace | Groups) else None
+        is_usable = isinstance(found, Laplace | Groups) and not isinstance(found, IrregularGroups)
+        return cast(Laplace | Groups, found) if is_usable else None
 
 
 def _marginal(pilot: Pilot, laplace: Laplace, rng: np.random.Generator) -> Marginal:
