@@ -58,7 +58,7 @@ def count_share(
         inside, logs = zip(*((region.contains(x), logs) for x, logs in blocks), strict=True)
         return np.concatenate(inside), np.concatenate(logs)
 
-    inside, logs = run(np.clip(most / 8 / effort_each, 8 * FEWEST_INSIDE, _PILOT))
+    inside, logs = run(np.clip(most / 32 / effort_each, 8 * FEWEST_INSIDE, _PILOT))
     needed = len(inside) * max((_share(inside, logs).stderr / stderr) ** 2, 1)
     if inside.sum() < FEWEST_INSIDE or needed * effort_each > most:
         return None

@@ -42,7 +42,7 @@ class _Limits:
     """
 
     usual_evaluations: int = 10_000_000
-    most_beyond_usual: int = 4
+    most_beyond_usual: int = 6
     evaluations_for_a_particle: int = 400
     island_size: int = 24
     island_size_on_an_accelerator: int = 96

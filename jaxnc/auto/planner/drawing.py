@@ -15,7 +15,7 @@ _SAMPLE_ENTRIES = 2**22
 _SAMPLE_SIZES = (1024, 8192)
 # With so many effective draws for each that is resampled, few are repeated.
 OVERSAMPLING = 4
-# Fresh draws take at most this effort, and hold at most so many numbers.
+# Draws take at most this effort, and hold at most so many numbers.
 _MOST_EFFORT = 1e10
 _MOST_ENTRIES = 2**25
 
@@ -50,7 +50,8 @@ def posterior_sample(
     model: Evaluator, attempt: Attempt | None, count: int | None = None
 ) -> Weighted:
     """Equally weighted positions from the draws that gave the estimate, or NaN if there is none."""
-    count = count or int(np.clip(_SAMPLE_ENTRIES // model.dim, *_SAMPLE_SIZES))
+    affordable = _MOST_EFFORT / attempt.loop.integrand.price[1] if attempt else math.inf
+    count = count or int(np.clip(min(_SAMPLE_ENTRIES / model.dim, affordable), *_SAMPLE_SIZES))
     positions = np.full((count, model.dim), np.nan)
     if attempt and attempt.outcome and _has_draws(attempt):
         f = attempt.loop.integrand
