@@ -144,6 +144,8 @@ def _by_nuts(key: jax.Array) -> list[jaxnc.Evidence]:
 
 
 def _design_study(count: int) -> list[float]:
+    jax.config.update("jax_enable_x64", False)
+
     def study() -> jaxnc.Ratio:
         plan = AUTO.plan(jax.random.key(1), _pair(jax.random.key(2)))
         one = lambda key: jaxnc.log_ratio(jax.random.fold_in(key, 1), *_pair(key), method=plan)
@@ -157,7 +159,7 @@ def _design_study(count: int) -> list[float]:
 
 
 def design_study(options: argparse.Namespace) -> None:
-    """Logistic regressions of 200 simulated rows, with 5 predictors and with 4."""
+    """Logistic regressions of 200 simulated rows, with 5 predictors and with 4, in float32."""
     show("s in all", "ok", "median stderr", "NUTS and Warp-III, warm s for each", "ratio of rates")
     show(*in_a_new_process(_design_study, options.replicates or 10_000))
 

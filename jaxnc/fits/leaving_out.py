@@ -61,9 +61,9 @@ def _log_conditionals(
 ) -> Rows | None:
     """The log density of each block given all else, if the blocks can be integrated one by one."""
     evaluator = Evaluator(model.traced(layout), layout)
-    centre = positions.mean(axis=0)
+    low, centre, high = np.quantile(positions, [0.16, 0.5, 0.84], axis=0)
     afar = centre + _FARTHER * (rng.choice(positions, _NUM_TESTS) - centre)
-    widths = positions.std(axis=0)
+    widths = (high - low) / 2
     groups = (
         Groups.of(evaluator, blocks, centre, widths, afar, rng) if evaluator.has_terms else None
     )

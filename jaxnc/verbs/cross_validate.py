@@ -112,17 +112,20 @@ def _reweighted(
     source = read_source(key, model, Given(draws))
     width = max(count, sum(source.layout.sizes))
     wanted = min(_LARGEST_VARIANCE / method.target_stderr**2, _MOST_ENTRIES / width)
-    size = int(np.clip(wanted, *_NUM_DRAWS)) // _NUM_STRETCHES * _NUM_STRETCHES
+    size = int(np.clip(wanted, *_NUM_DRAWS))
     result, _, sample = jax.device_get(estimate_from(source, method, True, size))
     logs = log_weights_without(model, source.layout, places, sample.positions, generator_from(key))
     log_shares = sample.log_weights - log_sum_exp(sample.log_weights)
     means = log_sum_exp(logs + log_shares[:, None])
     weights = np.exp(logs - means)
-    stretches = np.array_split(np.exp(log_shares)[:, None] * (weights - 1), _NUM_STRETCHES)
+    shares = np.exp(log_shares)[:, None]
+    stretches = np.array_split(shares * (weights - 1), _NUM_STRETCHES)
     errors = np.array([x.sum(axis=0) for x in stretches])
     stderr = np.sqrt(np.sum(errors**2, axis=0))
     is_even = (stderr <= method.target_stderr) & bool(result.ok)
-    is_even[is_even] = [len(x) == 1 or not pareto_k(x) > _HEAVIEST_TAIL for x in weights.T[is_even]]
+    is_even[is_even] = [
+        len(x) == 1 or not pareto_k(x) > _HEAVIEST_TAIL for x in (shares * weights).T[is_even]
+    ]
     groups = np.flatnonzero(is_even)
     codes = np.full(len(groups), result.status.code)
     variance = np.sum(errors[:, groups].sum(axis=1) ** 2)

@@ -169,7 +169,7 @@ def mass_within(
     if type(method) is Auto and outside_transformations():
         with forgiving(), np.errstate(all="ignore"):
             return Posterior(source, method).mass_within(Region(sites, source.layout, test))[0]
-    result, density, sample = estimate_from(source, method, True, math.ceil(stderr**-2 / 4))
+    result, density, sample = estimate_from(source, method, True, math.ceil(stderr**-2))
     assert sample is not None
 
     def is_inside(position: Array) -> Array:

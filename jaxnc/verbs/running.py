@@ -15,7 +15,7 @@ from jaxnc.auto.annealing.estimate import Request
 from jaxnc.auto.method import Auto
 from jaxnc.auto.plan import Plan
 from jaxnc.auto.planner.call import Planned, plan_evidence
-from jaxnc.auto.planner.drawing import OVERSAMPLING, fresh_sample, posterior_sample
+from jaxnc.auto.planner.drawing import fresh_sample, posterior_sample
 from jaxnc.auto.second_engine import annealed_if_needed, can_anneal
 from jaxnc.auto.standard import sample_briefly
 from jaxnc.core.budget import LEAST_FOR_DRAWS, spendable
@@ -252,7 +252,7 @@ def estimate_from(
     The default and its plans make that sample worth about `num_draws` independent ones.
     """
     if isinstance(method, Plan):
-        method = dataclasses.replace(method, _fewest_draws=OVERSAMPLING * num_draws)
+        method = dataclasses.replace(method, _fewest_draws=num_draws)
     if not sum(source.layout.sizes):
         density = Density(source.model, source.layout)
         dtype = source.layout.dtype

@@ -37,6 +37,8 @@ from jaxnc.verbs.rounding import with_enough_digits
 from jaxnc.verbs.running import admit, check_method, conclude, estimate_from
 
 _ROWS_AT_ONCE = 256
+# With so many effective draws for each that is resampled, few are repeated.
+_OVERSAMPLING = 4
 
 
 def _sites(part: Part, positions: Array) -> Point:
@@ -48,7 +50,7 @@ def _with_draws(
 ) -> Evidence:
     """Copies of a draw stay side by side, where they show as autocorrelation."""
     source = sources[0]
-    result, _, sample = estimate_from(source, method, True, num_draws)
+    result, _, sample = estimate_from(source, method, True, _OVERSAMPLING * num_draws)
     if sample is None:
         raise ValueError(
             f"{type(method).__name__} makes no draws here. Leave method out, or raise its limit."

@@ -13,11 +13,11 @@ from jaxnc.core.types import Rows
 # The numbers in a sample of the posterior, and bounds on its draws.
 _SAMPLE_ENTRIES = 2**22
 _SAMPLE_SIZES = (1024, 8192)
-# With so many effective draws for each that is resampled, few are repeated.
-OVERSAMPLING = 4
 # Draws take at most this effort, and hold at most so many numbers.
 _MOST_EFFORT = 1e10
 _MOST_ENTRIES = 2**25
+# A draw with less than this share of the mean weight is left out.
+_LEAST_WEIGHT = 1e-4
 
 
 def weighted_draws(attempt: Attempt, count: int) -> tuple[Rows, Rows]:
@@ -64,13 +64,15 @@ def posterior_sample(
 
 
 def fresh_sample(model: Evaluator, attempt: Attempt | None, count: int) -> Weighted:
-    """So many that are nearly independent, if more evaluations can be afforded."""
+    """Weighted draws that are worth so many independent ones, as far as they can be afforded."""
     if attempt and attempt.outcome and _has_draws(attempt) and model.left == math.inf:
-        variance = attempt.outcome.production.estimate.weight_variance
+        made = attempt.outcome.production
         most = min(_MOST_EFFORT / attempt.loop.integrand.price[1], _MOST_ENTRIES / model.dim)
-        fresh = int(min(OVERSAMPLING * count * (1 + variance), most))
-        if fresh >= count and not model.hosted:
+        fresh = int(min(count * (1 + made.estimate.weight_variance), most))
+        if fresh >= min(count, _SAMPLE_SIZES[0]) and not model.hosted:
             positions, logs = weighted_draws(attempt, fresh)
-            chosen = resample(attempt.loop.mover.rng, shares_of(logs), count)
-            return _evenly(model, positions[chosen].astype(model.layout.dtype))
-    return posterior_sample(model, attempt, count)
+            shares = shares_of(logs)
+            kept = shares > _LEAST_WEIGHT / fresh
+            dtype = model.layout.dtype
+            return Weighted(positions[kept].astype(dtype), np.log(shares[kept]).astype(dtype))
+    return posterior_sample(model, attempt)
