@@ -47,7 +47,7 @@ def assert_close(result, exact):
 
 
 def test_groups_that_shape_the_globals_are_refitted():
-    target, group, of = case(4, 5, 2.0)
+    target, group, of = case(4, 5, 0.3)
     result = jaxnc.cross_validate(key(0), target, {"y": np.array(list("abcd"))[group]})
     assert_close(result, [of(group >= 0) - of(group != x) for x in range(4)])
     assert result.labels == tuple("abcd") and result.diagnostics["is_refitted"].any()
