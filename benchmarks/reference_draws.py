@@ -1,4 +1,4 @@
-"""`sample` beside the reference draws of stan-dev/posteriordb (Magnusson and others, 2024).
+"""`sample` beside the reference draws of stan-dev/posteriordb.
 
 Run as `python -m benchmarks.reference_draws FOLDER POSTERIOR ...`, with a CmdStan. The folder is
 the `posterior_database` of a copy.

@@ -131,7 +131,7 @@ class OnHost(Machine):
     def summed_terms(self, rows: Rows, owners: Rows, count: int) -> Rows:
         ends = np.arange(len(owners) + 1)
         members = sparse.csc_array((np.ones(len(owners)), owners, ends), (count, len(owners)))
-        parts = np.array_split(rows, 1 + len(rows) * len(owners) // _MOST_TERMS)
+        parts = np.array_split(rows, min(len(rows), 1 + len(rows) * len(owners) // _MOST_TERMS))
         return np.vstack([(members @ self.terms(x).T).T for x in parts])
 
     def uniform(self, shape: tuple[int, ...]) -> Rows:
@@ -179,7 +179,11 @@ class InTrace(Machine):
 
     def _terms_at(self, position: Array) -> Array:
         program = program_of_terms(self.density.model.forward)
-        assert program is not None
+        if program is None:
+            raise ValueError(
+                "This plan integrates groups one by one, which a model that calls code outside JAX "
+                "does not allow. Make the plan from a pilot that calls it too."
+            )
         return terms_at(program, self.density.layout.unravel(position)).astype(self.dtype)
 
     def terms(self, positions: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The standard plan: `Auto` with no pilot and no planner, as under `jit` and `vmap`."""
+"""`Auto` with no pilot and no planner, as under `jit` and `vmap`: it anneals."""
 
 import dataclasses
 import math

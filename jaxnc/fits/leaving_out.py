@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxnc.auto.latents.conditional import Unsuitable
 from jaxnc.auto.latents.groups import Groups
 from jaxnc.auto.latents.quadrature import LARGEST_BLOCK
 from jaxnc.core.evaluator import Evaluator, Part
@@ -57,20 +58,22 @@ def _own_latents(part: Part, position: Rows, count: int) -> tuple[Rows, Rows]:
 
 
 def _log_conditionals(
-    model: Model, layout: Layout, blocks: Rows, positions: Rows, rng: np.random.Generator
+    evaluator: Evaluator, blocks: Rows, positions: Rows, rng: np.random.Generator
 ) -> Rows | None:
     """The log density of each block given all else, if the blocks can be integrated one by one."""
-    evaluator = Evaluator(model.traced(layout), layout)
     low, centre, high = np.quantile(positions, [0.16, 0.5, 0.84], axis=0)
-    afar = centre + _FARTHER * (rng.choice(positions, _NUM_TESTS) - centre)
+    some = rng.choice(positions, _NUM_TESTS)
+    afar = centre + _FARTHER * (some - centre)
     widths = (high - low) / 2
-    groups = (
-        Groups.of(evaluator, blocks, centre, widths, afar, rng) if evaluator.has_terms else None
-    )
-    if groups is None:
+    try:
+        groups = Groups.of(evaluator, blocks, centre, widths, afar, rng)
+        if groups is None:
+            return None
+        groups.begin_from(groups.fit(centre[None, groups.globals_]), 0)
+        groups.quadrature = dataclasses.replace(groups.quadrature, fineness=_FINENESS)
+        groups.refine(some[:, groups.globals_], rng)
+    except Unsuitable:
         return None
-    groups.begin_from(groups.fit(centre[None, groups.globals_]), 0)
-    groups.quadrature = dataclasses.replace(groups.quadrature, fineness=_FINENESS)
     return groups.log_conditionals(positions, rng)
 
 
@@ -98,13 +101,16 @@ def log_weights_without(
     logs = -Batched(_terms, part, rows).map(positions).astype(float)
     if not (positions.size and np.isfinite(positions).all()):
         return logs
+    whole = Evaluator(model.traced(layout), layout)
+    if not (whole.smooth and whole.has_terms):
+        return logs
     groups, blocks = _own_latents(part, positions[0], count)
     if len(groups) < 2:
         return logs
     unobserved = model.left_out({name: x < 0 for name, x in places.items()}).current()
     after, before = (
-        _log_conditionals(x, layout, blocks, positions.astype(float), rng)
-        for x in (model, unobserved)
+        _log_conditionals(x, blocks, positions.astype(float), rng)
+        for x in (whole, Evaluator(unobserved.traced(layout), layout))
     )
     # By Bayes' rule, p(group | rest) = p(group | own, rest) p(own | rest) / p(own | group, rest).
     if after is not None and before is not None:

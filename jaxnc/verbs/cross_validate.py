@@ -115,7 +115,8 @@ def _reweighted(
     size = int(np.clip(wanted, *_NUM_DRAWS))
     result, _, sample = jax.device_get(estimate_from(source, method, True, size))
     logs = log_weights_without(model, source.layout, places, sample.positions, generator_from(key))
-    log_shares = sample.log_weights - log_sum_exp(sample.log_weights)
+    log_weights = np.asarray(sample.log_weights, float)
+    log_shares = log_weights - log_sum_exp(log_weights)
     means = log_sum_exp(logs + log_shares[:, None])
     weights = np.exp(logs - means)
     shares = np.exp(log_shares)[:, None]

@@ -1,5 +1,6 @@
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -141,3 +142,17 @@ def test_bad_groups(groups, message):
         jaxnc.cross_validate(key(0), case(2, 3, 1.0)[0], groups)
     with pytest.raises(TypeError, match="from_numpyro"):
         jaxnc.cross_validate(key(0), Target(jnp.sum, init=jnp.zeros(1)), groups)
+
+
+def test_a_likelihood_without_a_gradient():
+    y = np.array([0.3, -0.2, 0.5, 0.1])
+
+    def model():
+        start = sample("mean", dist.Normal())
+        # It runs once, but reverse differentiation cannot know that.
+        _, mean = jax.lax.while_loop(lambda x: x[0] < 1, lambda x: (x[0] + 1, -x[1]), (0, start))
+        sample("y", dist.Normal(mean), obs=y)
+
+    of = lambda x: stats.multivariate_normal.logpdf(x, cov=1 + np.eye(len(x)))
+    result = jaxnc.cross_validate(key(0), Target.from_numpyro(model), {"y": np.arange(4)})
+    assert_close(result, [of(y) - of(np.delete(y, x)) for x in range(4)])

@@ -24,6 +24,7 @@ from jaxnc.runtime.steps import all_steps
 _BYTES_PER_ELEMENT = 32
 # A CPU is fastest when an operation just outweighs its overhead. An accelerator wants to be full.
 _CPU_BYTES = 2**29
+_BYTES_OF_ALL_THREADS = 2**32
 _CPU_BATCH = 512
 _CPU_OPERATION_ELEMENTS = 2048
 _ACCELERATOR_SHARE = 0.25
@@ -84,14 +85,16 @@ def _device_limits() -> tuple[int, int]:
     return int(_ACCELERATOR_SHARE * memory), _ACCELERATOR_BATCH
 
 
-def _threads_for(fn: Program) -> int:
+def _threads_for(fn: Program, cost: Cost) -> int:
     """JAX sees one CPU device unless it is told otherwise, so each core gets a thread instead."""
     if on_accelerator() or jax.device_count() > 1 or fn.code.jaxpr.effects:
         return 1
     names = {step.primitive.name for step in all_steps(fn.code.jaxpr)}
-    # The user's Python need not be safe to call from several threads.
-    calls_back = any("callback" in name for name in names)
-    return 1 if calls_back or names & _FACTORISATIONS else usable_cores()
+    # The user's own code need not be safe to call from several threads.
+    if names & _FACTORISATIONS or any("callback" in x or x == "ffi_call" for x in names):
+        return 1
+    room = _BYTES_OF_ALL_THREADS // (_BYTES_PER_ELEMENT * max(1, cost.footprint))
+    return max(1, min(usable_cores(), room))
 
 
 def _traced_cost(key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree]) -> Cost:
@@ -135,7 +138,7 @@ class Batches:
         self._mesh = Mesh(np.array(devices), ("replicates",))
         self._shared = jax.tree.map(self._replicated, (arrays, key))
         cost = cost_of_trace(fn.code.jaxpr, fn.code.num_constants)
-        self._num_threads = min(_threads_for(fn), num, batch_size or num)
+        self._num_threads = min(_threads_for(fn, cost), num, batch_size or num)
         self._function = _sharded(static, self._mesh, self._num_threads)
         if batch_size is not None:
             self._compile(max(1, batch_size // (len(devices) * self._num_threads)), num)
@@ -159,6 +162,8 @@ class Batches:
 
     def _fit_to_memory(self, cost: Cost, num: int) -> int:
         limit, most = _device_limits()
+        if self._num_threads > 1:
+            limit = min(limit, _BYTES_OF_ALL_THREADS // self._num_threads)
         each = _first_guess(cost, limit, most)
         while True:
             each = self._compile(each, num)

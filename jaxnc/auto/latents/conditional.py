@@ -30,7 +30,7 @@ class Conditional(abc.ABC):
     Whatever it is, the weights of its draws are unbiased for the integral over the latents.
 
     Attributes:
-        exact: Whether those weights are free of noise.
+        exact: Whether those weights have next to no noise.
         noise: Their relative variance at given globals, as far as it has been measured.
     """
 

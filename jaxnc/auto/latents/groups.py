@@ -141,6 +141,7 @@ class Groups(Conditional):
             new = quadrature.climbed(self._machine, globals_[rows], old)
             for whole, part in zip(by_group, new[:-1], strict=True):
                 whole[..., rows, :] = part
+            rest[rows] = new.rest
             # The first step only learns the widths over which to take differences.
             is_unsure = (new.gains > _TUNING.settled_gain) | (old.heights == -np.inf)
             rows = rows[is_unsure.any(axis=1) & np.isfinite(new.rest)]
@@ -165,7 +166,7 @@ class Groups(Conditional):
         """For each position, the log density of each group's latents given its globals."""
         quadrature = self.quadrature
         found = []
-        for rows in np.array_split(positions, 1 + len(positions) // self._batch):
+        for rows in np.array_split(positions, -(-len(positions) // self._batch)):
             fit = self.fit(rows[:, self.globals_])
             uniforms = rng.random(quadrature.uniforms_shape(len(rows)))
             own = quadrature.by_block(rows[:, self.latents])[None]
@@ -211,15 +212,22 @@ class Groups(Conditional):
                 self.quadrature = dataclasses.replace(self.quadrature, fineness=fineness)
                 yield self.quadrature
 
-    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
-        typical = globals_ + rng.standard_normal((_TUNING.num_trials, len(globals_))) @ offsets.T
+    def refine(self, typical: Rows, rng: np.random.Generator) -> None:
+        """Take the coarsest lattice that leaves little noise at these rows of globals."""
         fits = list(self._in_batches(self.fit, typical, priced=False))
         for _ in self._finer():
-            gaps = [self.draw(x, rng)[0][0] - self.draw(x, rng)[0][0] for x in fits]
-            self.noise = float(np.mean(finite(np.concatenate(gaps)) ** 2) / 2)
+            first, second = (np.hstack([self.draw(x, rng)[0] for x in fits]) for _ in range(2))
+            # Globals that have no mass give −∞ twice. Any other failure counts as noise.
+            gaps = np.where(first == second, 0, finite(first - second, 10.0))
+            self.noise = float(np.mean(gaps**2) / 2)
             if self.noise < _TUNING.variance:
-                return globals_
+                return
         raise Unsuitable("The groups are too irregular for a lattice.")
+
+    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
+        noise = rng.standard_normal((_TUNING.num_trials, len(globals_)))
+        self.refine(globals_ + noise.clip(-2, 2) @ offsets.T, rng)
+        return globals_
 
 
 class IrregularGroups(Groups):
@@ -229,6 +237,7 @@ class IrregularGroups(Groups):
     """
 
     least_fineness = _TUNING.finenesses[2]
+    _afar: Rows = ()
 
     def _test_towards(self, fit: _Fit, positions: Rows, shares: Rows | float) -> None:
         quadrature = self.quadrature
@@ -249,8 +258,9 @@ class IrregularGroups(Groups):
         raise Unsuitable("Some group has a mode that no lattice resolves.")
 
     def probe(self, globals_: Rows, afar: Rows) -> None:
-        self._afar = afar[: _TUNING.num_climbs]
-        super().probe(globals_, self._afar)
+        starts = afar[: _TUNING.num_climbs]
+        self._afar = max(self._afar, starts, key=len)
+        super().probe(globals_, starts)
 
     def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
         """A second mode may appear only at other globals, so the climbs are made there too."""

@@ -17,7 +17,7 @@ _SAMPLE_SIZES = (1024, 8192)
 _MOST_EFFORT = 1e10
 _MOST_ENTRIES = 2**25
 # A draw with less than this share of the mean weight is left out.
-_LEAST_WEIGHT = 1e-4
+_LEAST_WEIGHT = 1e-10
 
 
 def weighted_draws(attempt: Attempt, count: int) -> tuple[Rows, Rows]:
@@ -65,14 +65,14 @@ def posterior_sample(
 
 def fresh_sample(model: Evaluator, attempt: Attempt | None, count: int) -> Weighted:
     """Weighted draws that are worth so many independent ones, as far as they can be afforded."""
-    if attempt and attempt.outcome and _has_draws(attempt) and model.left == math.inf:
-        made = attempt.outcome.production
-        most = min(_MOST_EFFORT / attempt.loop.integrand.price[1], _MOST_ENTRIES / model.dim)
-        fresh = int(min(count * (1 + made.estimate.weight_variance), most))
-        if fresh >= min(count, _SAMPLE_SIZES[0]) and not model.hosted:
-            positions, logs = weighted_draws(attempt, fresh)
-            shares = shares_of(logs)
-            kept = shares > _LEAST_WEIGHT / fresh
-            dtype = model.layout.dtype
-            return Weighted(positions[kept].astype(dtype), np.log(shares[kept]).astype(dtype))
-    return posterior_sample(model, attempt)
+    if not (attempt and attempt.outcome and _has_draws(attempt)):
+        return posterior_sample(model, attempt)
+    most = min(_MOST_EFFORT / attempt.loop.integrand.price[1], _MOST_ENTRIES / model.dim)
+    variance = attempt.outcome.production.estimate.weight_variance
+    if model.hosted or model.left < math.inf or most < _SAMPLE_SIZES[0]:
+        return posterior_sample(model, attempt, int(max(min(count, most), _SAMPLE_SIZES[0])))
+    positions, logs = weighted_draws(attempt, int(min(count * (1 + variance), most)))
+    shares = shares_of(logs)
+    kept = shares > _LEAST_WEIGHT / len(shares)
+    dtype = model.layout.dtype
+    return Weighted(positions[kept].astype(dtype), np.log(shares[kept]).astype(dtype))

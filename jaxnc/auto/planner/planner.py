@@ -245,7 +245,7 @@ class Planner:
         with contextlib.suppress(Exhausted):
             self._look_around()
             for f in self._integrands(self._folding()):
-                if isinstance(f, Marginal):  # No other method takes such a model over.
+                if isinstance(f, Marginal):  # Annealing so many latents is a last resort.
                     self.order = self.order._replace(may_give_up=False)
                 try:
                     attempts += filter(None, [self._attempt(f)])

@@ -18,10 +18,10 @@ from jaxnc.auto.planner.search import far_positions
 from jaxnc.auto.plans.designs import WORST_VARIANCE_OF_A_SHIFT, Lattices, RandomPairs
 from jaxnc.auto.plans.frames import Frames
 from jaxnc.auto.plans.grouped import Grouped
-from jaxnc.auto.plans.groups import group_of
 from jaxnc.auto.plans.integrands import Integrand, Whole, WithLatents
 from jaxnc.auto.plans.marginal import Marginal
 from jaxnc.auto.plans.recipe import Recipe
+from jaxnc.auto.plans.symmetries import group_of
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite, log_sum_exp
@@ -158,7 +158,7 @@ def _marginal(pilot: Pilot, laplace: Laplace, rng: np.random.Generator) -> Margi
     return f
 
 
-def _grouped(pilots: Sequence[Pilot], groups: Groups, rng: np.random.Generator) -> Grouped:
+def _grouped(pilots: Sequence[Pilot], groups: Groups) -> Grouped:
     """With the finest lattice that any pilot needed."""
     others = (x.conditional for x in pilots)
     fineness = max(x.quadrature.fineness for x in others if isinstance(x, Groups))
@@ -176,7 +176,7 @@ def _outline(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None
     latents = pilot.conditional
     if latents:
         f = (
-            _grouped(pilots, latents, rng)
+            _grouped(pilots, latents)
             if isinstance(latents, Groups)
             else _marginal(pilot, latents, rng)
         )
