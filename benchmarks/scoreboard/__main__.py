@@ -24,6 +24,7 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("--seeds", type=int, nargs=2, default=(0, 200), metavar=("FIRST", "END"))
     add("--questions", action="store_true", help="nulls, regions and spaces, in place of models")
+    add("--hard", action="store_true", help="thousands of modes, coupled ridges and dense fields")
     add("--posteriordb", type=Path, help="a copy of twiecki/posteriordb, in place of the seeds")
     add("--real-fits", action="store_true", help="19 fixed models, in place of the seeds")
     add("--figure", type=Path, help="with --real-fits, a file for the README's picture")
@@ -51,13 +52,14 @@ def main(arguments: list[str] | None = None) -> None:
         source = RealFits()
         names, title = source.names(), "Real fits"
     else:
-        source = Questions() if options.questions else Generated(options.verdicts_only)
+        models = Generated(options.verdicts_only, options.hard)
+        source = Questions() if options.questions else models
         names = list(map(str, range(*options.seeds)))
         kind = "development" if options.seeds[0] in DEVELOPMENT_SEEDS else "held-out"
         title = f"Seeds {options.seeds[0]} to {options.seeds[1] - 1} ({kind})"
     label = options.label or _source_digest()
-    # A seed names one model and one question.
-    folder = options.folder / "questions" if options.questions else options.folder
+    # A seed names one model, one hard model and one question.
+    folder = options.folder / ("questions" if options.questions else "hard" * options.hard)
     board = Board(source, folder, label, options.timeout)
     if options.case:
         record = source.describe(options.case) | board.score_here(options.case)

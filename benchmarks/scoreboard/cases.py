@@ -7,7 +7,7 @@ import numpy as np
 from numpyro import handlers
 
 from benchmarks.scoreboard.disguises import Style
-from benchmarks.scoreboard.families import FAMILIES
+from benchmarks.scoreboard.families import FAMILIES, hard
 from benchmarks.scoreboard.parts import Dice, Part
 from benchmarks.scoreboard.ways import WAYS
 
@@ -40,7 +40,8 @@ def make_part(dice: Dice, family: str) -> Part:
     if family == "products":
         dice.largest = min(dice.largest, _LARGEST_FACTOR)
         return _product([_factor(dice) for _ in range(2)])
-    make, style = dice.pick(*FAMILIES[family]), Style.of(dice)
+    make = dice.pick(*(hard.ALL if family == "hard" else FAMILIES[family]))
+    style = Style.of(dice)
     part = make(dice, style)
     return part._replace(description=f"{make.__name__}: {part.description} ({style})")
 
@@ -61,10 +62,11 @@ def _product(parts: list[Part]) -> Part:
 
 
 @functools.lru_cache(1)
-def generate(seed: int) -> Case:
+def generate(seed: int, is_hard: bool = False) -> Case:
     """The case of this seed. Its exact value is worked out only when it is asked for."""
     dice = Dice(seed)
     way = _weighted_pick(dice, {name: way.share for name, way in WAYS.items()})
     dice.largest = WAYS[way].largest
     family, dtype = _weighted_pick(dice, _FAMILY_SHARES), dice.pick("float32", "float64")
+    family = "hard" if is_hard else family
     return Case(seed, family, way, dtype, make_part(dice, family))

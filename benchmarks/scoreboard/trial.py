@@ -63,27 +63,30 @@ class Generated:
     Attributes:
         verdicts_only: Whether to save the work of the yardsticks: first calls, NUTS runs that give
             only a time, and the plain bridge that shows a repair to be needless.
+        is_hard: Whether the models are those of the hard family.
     """
 
     verdicts_only: bool = False
+    is_hard: bool = False
 
     def _start_afresh(self) -> None:
         if not self.verdicts_only:
             jax.clear_caches()  # Every time is that of a first call.
 
     def describe(self, name: str) -> Record:
-        case = generate(int(name))
+        case = generate(int(name), self.is_hard)
         return {
             "family": case.family, "way": case.way, "dtype": case.dtype,
             "model": case.part.description,
         }  # fmt: skip
 
     def command(self, name: str) -> str:
-        return f"python -m benchmarks.scoreboard --case {name}"
+        return f"python -m benchmarks.scoreboard {'--hard ' * self.is_hard}--case {name}"
 
     def prepare(self, name: str) -> Record:
         self._start_afresh()
-        case, fit = generate(int(name)), Fit({})
+        case = generate(int(name), self.is_hard)
+        fit = Fit({})
         if not (self.verdicts_only and case.way == "no draws"):
             with precision(case.dtype):
                 fit = WAYS[case.way].prepare(case.part.model, jax.random.key(case.seed))
@@ -92,7 +95,9 @@ class Generated:
 
     def score(self, name: str, prepared: Record) -> Record:
         self._start_afresh()
-        case, fit, exact = generate(int(name)), Fit(**prepared["fit"]), prepared["log_z"]
+        case = generate(int(name), self.is_hard)
+        fit = Fit(**prepared["fit"])
+        exact = prepared["log_z"]
         arguments = case.part.model, jax.random.key(case.seed + 1), fit
         with precision(case.dtype):
             result, record = observe(lambda: WAYS[case.way].call(*arguments))

@@ -8,11 +8,12 @@ from scipy import special, stats
 
 from benchmarks.scoreboard.cases import generate, make_part
 from benchmarks.scoreboard.disguises import Scale, Style
-from benchmarks.scoreboard.families import FAMILIES
+from benchmarks.scoreboard.families import FAMILIES, hard
 from benchmarks.scoreboard.parts import Dice
 from benchmarks.scoreboard.quadrature import integrate, integrate_evenly
 
 MAKERS = list(dict.fromkeys(make for family in FAMILIES.values() for make in family))
+MAKERS += hard.ALL
 
 
 def brute_force(model, count, largest_stderr):

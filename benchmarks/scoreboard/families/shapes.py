@@ -16,12 +16,12 @@ from benchmarks.scoreboard.quadrature import integrate_evenly
 _WIDTH = 3.0
 
 
-def _model(dice: Dice, style: Style, dim: int, fit: Callable) -> Callable[[], None]:
+def under_the_prior(dice: Dice, style: Style, dim: int, fit: Callable) -> Callable[[], None]:
     turn = dice.rotation(dim)
     return lambda: numpyro.factor("y", fit(style.effects("x", 0.0, _WIDTH, dim) @ turn))
 
 
-def _prior(x: np.ndarray) -> np.ndarray:
+def log_prior(x: np.ndarray) -> np.ndarray:
     return stats.norm.logpdf(x, 0, _WIDTH)
 
 
@@ -30,7 +30,7 @@ def _modes(dice: Dice, style: Style, means: np.ndarray, sds: np.ndarray, text: s
     shares = dice.rng.dirichlet(np.full(len(means), 2.0))
     log_weights = np.log(shares) - stats.norm.logpdf(means, 0, np.hypot(sds, _WIDTH)).sum(1)
     fit = lambda x: jax.nn.logsumexp(log_weights + dist.Normal(means, sds).log_prob(x).sum(1))
-    return Part(_model(dice, style, means.shape[1], fit), lambda: 0.0, text)
+    return Part(under_the_prior(dice, style, means.shape[1], fit), lambda: 0.0, text)
 
 
 def peak_on_a_hill(dice: Dice, style: Style) -> Part:
@@ -56,7 +56,7 @@ def double_wells(dice: Dice, style: Style) -> Part:
     def model() -> None:
         numpyro.factor("y", well(style.effects("x", 0.0, _WIDTH, dim), tilts).sum())
 
-    each = lambda tilt: integrate_evenly(lambda x: well(x, tilt) + _prior(x), [(-4, 4)], 2000)
+    each = lambda tilt: integrate_evenly(lambda x: well(x, tilt) + log_prior(x), [(-4, 4)], 2000)
     return Part(model, lambda: sum(map(each, tilts)), f"{dim} wells of depth {depth:.2g}")
 
 
@@ -78,7 +78,7 @@ def hard_edges(dice: Dice, style: Style) -> Part:
     fit = lambda x: jnp.where(inside(x), dist.Normal(0.0, sd).log_prob(x).sum(), -jnp.inf)
     exact = dim * stats.norm.logpdf(0, 0, np.hypot(sd, _WIDTH))
     exact += special.log_ndtr(-cuts * np.hypot(sd, _WIDTH) / _WIDTH).sum()
-    return Part(_model(dice, style, dim, fit), lambda: exact, f"{dim}-d")
+    return Part(under_the_prior(dice, style, dim, fit), lambda: exact, f"{dim}-d")
 
 
 def ridges(dice: Dice, style: Style) -> Part:
@@ -86,9 +86,9 @@ def ridges(dice: Dice, style: Style) -> Part:
     along, across = dist.Normal(0.3, 0.7), dist.Normal(0.0, thin)
     fit = lambda x: jnp.sum(along.log_prob(x[::2]) + across.log_prob(x[1::2] - x[::2] ** 2))
     crest = lambda x: stats.norm.logpdf(x**2, 0, np.hypot(thin, _WIDTH))
-    joint = lambda x: _prior(x) + stats.norm.logpdf(x, 0.3, 0.7) + crest(x)
+    joint = lambda x: log_prior(x) + stats.norm.logpdf(x, 0.3, 0.7) + crest(x)
     log_z = lambda: pairs * integrate_evenly(joint, [(-8, 8)], 2000)
-    return Part(_model(dice, style, 2 * pairs, fit), log_z, f"{pairs} of width {thin:.2g}")
+    return Part(under_the_prior(dice, style, 2 * pairs, fit), log_z, f"{pairs} of width {thin:.2g}")
 
 
 ALL = peak_on_a_hill, unequal_modes, double_wells, heavy_tails, hard_edges, ridges
