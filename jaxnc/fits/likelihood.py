@@ -28,6 +28,8 @@ _NUM_LESSONS = 3
 _LEAST_EFFECTIVE = 0.4
 _MOST_STEPS = 20
 _MOST_HALVINGS = 24
+# In nats. A likelihood that rises by less beside a point without slope is flat there.
+_LEAST_GAIN = 0.01
 # The logarithm of a scale changes by no more than this in a step.
 _LONGEST_BOUNDED_STEP = 1.5
 # Differences of the gradient span this much of the parameters' widths given the latents.
@@ -176,6 +178,20 @@ class Likelihood:
         """Whether enough of the draws still count there."""
         return level.effective >= _LEAST_EFFECTIVE * self.first.effective
 
+    def _off_a_saddle(self, level: Level, step: Rows) -> Level | None:
+        """A level that is clearly higher, along a direction in which the likelihood curves up.
+
+        A start with equal means, or with loadings of zero, has no slope to leave by.
+        """
+        for _ in range(_MOST_HALVINGS):
+            trial = self.at(level.params + step)
+            if self.is_trusted(trial):
+                noise = 3 * np.hypot(trial.stderr, level.stderr)
+                if trial.gain > level.gain + _LEAST_GAIN + noise:
+                    return trial
+            step = step / 2
+        return None
+
     def climbed(self, is_bounded: Rows) -> tuple[Level, bool]:
         """The highest level within reach of the draws, and whether the climb ended by itself."""
         level = self.first
@@ -184,7 +200,11 @@ class Likelihood:
             along = vectors.T @ (units * level.slope)
             step = units * (vectors @ (along / np.maximum(abs(values), TINY_CURVATURE)))
             if step @ level.slope < 1e-6:
-                return level, True
+                beyond = self._off_a_saddle(level, units * vectors[:, 0]) if values[0] < 0 else None
+                if beyond is None:
+                    return level, True
+                level = beyond
+                continue
             step /= max(1, np.max(abs(step) * is_bounded) / _LONGEST_BOUNDED_STEP)
             was_held_back = False
             for _ in range(_MOST_HALVINGS):

@@ -129,3 +129,18 @@ def test_a_bent_neck_is_reached():
     logs += stats.halfnorm.logpdf([drift, noise], 0, 2).sum(0)
     exact = special.logsumexp(logs) + 2 * np.log(0.01)
     assert_matches(under_jit(Target.from_prior(prior, fit)), exact, 0.1)
+
+
+@pytest.mark.slow
+def test_a_sign_that_many_latents_share_is_counted_or_flagged():
+    """A factor and its loadings may change sign together, in too many dimensions to climb."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(110, 1)) + 0.5 * rng.normal(size=(110, 3))
+    prior = {"loading": dist.Normal(), "factor": dist.Normal(jnp.zeros((110, 1)))}
+    fit = lambda x: dist.Normal(x["loading"] * x["factor"], 0.5).log_prob(y).sum()
+    result = under_jit(Target.from_prior(prior, fit), method=Auto(target_stderr=0.05))
+    grid = np.linspace(-3, 3, 601)
+    logs = [stats.multivariate_normal(cov=x**2 + np.eye(3) / 4).logpdf(y).sum() for x in grid]
+    exact = special.logsumexp(logs + stats.norm.logpdf(grid)) + np.log(0.01)
+    lacks_a_copy = Flag.MISSED_MASS in result.status
+    assert abs(result.log_z + lacks_a_copy * np.log(2) - exact) < 4 * result.stderr < 0.4

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from incomplete import funnel, funnel_draws
-from support import many
+from support import key, many
 
 import jaxnc
+from jaxnc.auto.annealing.copies import missed_share
 from jaxnc.auto.annealing.funnels import find_funnels
 from jaxnc.auto.annealing.population import _resampled
-from jaxnc.auto.annealing.tally import Tally
+from jaxnc.auto.annealing.reference import Reference, ReferencePath
+from jaxnc.auto.annealing.tally import Kept, Tally
 from jaxnc.mcmc.paths import Walkers
 
 pytestmark = pytest.mark.quick
@@ -67,3 +69,17 @@ def test_the_error_of_a_tally_is_that_of_the_mean_of_its_islands():
         return tally.log_mean / tally.stderr
 
     assert 0.94 < np.mean(abs(many(run, 4000)) < 1.96) < 0.98
+
+
+@pytest.mark.parametrize("num_reached", [1, 3, 4])
+def test_copies_of_a_mode_that_no_particle_reached_are_seen(num_reached):
+    centres = 8.0 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    density = jaxnc.Target(lambda x: -jnp.sum((abs(x) - 8) ** 2) / 2, init=jnp.ones(2)).density()
+    shares = np.append(np.arange(4) < num_reached, 0)
+    reference = Reference.of(jnp.asarray(centres), jnp.ones((4, 2)), jnp.asarray(shares, float))
+    path = ReferencePath(density, reference)
+    rng = np.random.default_rng(0)
+    positions = centres[rng.integers(num_reached, size=(4, 400))] + rng.normal(size=(4, 400, 2))
+    ratios = path.evaluate(jnp.asarray(positions))[0].statistic
+    found = missed_share(key(0), path, Kept(positions, 0 * ratios, ratios, 0))
+    assert found == 0 if num_reached == 4 else 0.4 / num_reached < found <= 1

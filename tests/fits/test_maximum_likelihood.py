@@ -155,3 +155,16 @@ def test_data_that_an_earlier_trace_in_float32_still_holds():
         fit = jaxnc.maximum_likelihood(key(0), Target.from_numpyro(model))
     assert earlier.consts[0].dtype == np.float32
     assert fit.ok and abs(fit.params["slope"] - x @ y / (x @ x)) < 0.02
+
+
+def test_a_start_on_a_saddle_is_left():
+    """With a loading of zero, the likelihood has no slope in it."""
+    y = np.random.default_rng(0).normal(0, 2, 30)
+
+    def model():
+        factors = sample("factors", dist.Normal().expand([30]).to_event(1))
+        sample("y", dist.Normal(param("loading", 0.0) * factors), obs=y)
+
+    found = jaxnc.maximum_likelihood(key(0), Target.from_numpyro(model))
+    assert found.ok
+    assert abs(found.params["loading"]) == pytest.approx(np.sqrt(np.mean(y**2) - 1), abs=0.02)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxnc.auto.annealing.copies import cost_of_the_check, missed_share
 from jaxnc.auto.annealing.fitting import Clues, search_reference
 from jaxnc.auto.annealing.funnels import cost_of_funnels
 from jaxnc.auto.annealing.moves import NUM_SCOUTS
@@ -34,11 +35,13 @@ class _Limits:
 
     Attributes:
         evaluations_for_a_particle: A budget must allow each about this many, over all rounds.
+        few_dimensions: In so few, the search and the reference's tails reach every copy of a mode.
         most_with_matrices: The dimensions up to which it pays to factorise a square matrix.
         fewest_islands: With fewer effective ones, the error bar is itself mostly noise.
         hurried_variance: If the islands' log Z vary more, the last check must have had room for
             the `fewest_walks`.
         share_beyond_draws: Complete draws leave far less of the posterior beyond their range.
+        share_for_copies: Of the budget, the most for the check that no copy of a mode was missed.
     """
 
     usual_evaluations: int = 10_000_000
@@ -47,12 +50,14 @@ class _Limits:
     island_size: int = 24
     island_size_on_an_accelerator: int = 96
     climbing_share: float = 0.25
+    few_dimensions: int = 3
     most_with_matrices: int = 1000
     fewest_islands: float = 6.0
     hurried_variance: float = 0.2
     fewest_walks: int = 16
     most_overflow: float = 0.1
     share_beyond_draws: float = 0.03
+    share_for_copies: float = 0.05
 
 
 _LIMITS = _Limits()
@@ -84,7 +89,8 @@ class _Table(NamedTuple):
     def of(cls, dim: int, num_draws: int, searches: bool) -> "_Table":
         has_enough_draws = 4 * dim <= num_draws and dim <= _LIMITS.most_with_matrices
         # Each costs dim² for every evaluation, and needs about as many particles to be fitted.
-        num_for_modes = (16 if dim <= 3 else int(np.clip(8000 // dim**2, 3, 8))) * searches
+        room = 16 if dim <= _LIMITS.few_dimensions else int(np.clip(8000 // dim**2, 3, 8))
+        num_for_modes = room * searches
         num_free = int(np.clip(600 // (dim + 4) ** 2, 1, 6))
         return cls(num_for_modes, num_free, dim <= MOST_DIMENSIONS or has_enough_draws)
 
@@ -141,7 +147,7 @@ def _lacks_tails(state: Rounds, overflow: Array) -> Array:
 
 @compiled_roughly
 def _report(
-    state: Rounds, clues: Clues, chains: Chains | None, request: Request
+    state: Rounds, clues: Clues, chains: Chains | None, request: Request, in_copies: Array
 ) -> tuple[Evidence, Weighted]:
     tally = state.tally
     # Outside the tail the runs have the mass right, and the walks say what share of it that is.
@@ -153,6 +159,7 @@ def _report(
     is_unsettled = clues.is_rugged & (state.search_ess < _LIMITS.fewest_islands)
     is_unsearched = request.searches and clues.modes is None
     is_unsearched &= state.path.density.dim <= MOST_DIMENSIONS
+    lacks_copies = in_copies > jnp.maximum(stderr, request.stderr)
     misleading = repaired = jnp.array(False)
     if chains is not None and request.searches and request.reviews:
         misleading = _misses_mass(chains, state.kept.sample)
@@ -160,7 +167,7 @@ def _report(
     flags = {
         Flag.HEAVY_TAILS: _lacks_tails(state, overflow),
         Flag.ESTIMATES_DISAGREE: state.floor > log_z + 5 * stderr,
-        Flag.MISSED_MASS: is_unsettled | is_unsearched,
+        Flag.MISSED_MASS: is_unsettled | is_unsearched | lacks_copies,
         Flag.NAN_DENSITY: failed,
         Flag.RARE_NAN: (state.nan_share > 0) & ~failed,
         Flag.DRAWS_REPAIRED: repaired,
@@ -207,4 +214,9 @@ def anneal_evidence(
         finds_funnels=finds_funnels and 50 * cost_of_funnels(dim) < budget,
     )
     key, path, clues, spent = _prepare(key, density, chains, request, table, budget)
-    return _report(run_rounds(key, path, clues, sizes, spent), clues, chains, request)
+    cost = cost_of_the_check(density)
+    may_lack_copies = request.searches and dim > _LIMITS.few_dimensions
+    checks_copies = may_lack_copies and cost < _LIMITS.share_for_copies * budget
+    state = run_rounds(key, path, clues, sizes, spent + cost * checks_copies)
+    in_copies = missed_share(key, state.path, state.kept) if checks_copies else 0 * state.offset
+    return _report(state, clues, chains, request, in_copies)
