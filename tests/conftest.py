@@ -39,3 +39,10 @@ def as_on_an_accelerator(monkeypatch):
     monkeypatch.setenv(devices.PRETEND_ACCELERATOR, "1")
     yield
     forget()
+
+
+@pytest.fixture
+def watched(monkeypatch):
+    """Progress bars appear at once, as if in a terminal."""
+    monkeypatch.setattr("jaxnc.runtime.control._PROGRESS_DELAY_SECONDS", 0)
+    monkeypatch.setattr("jaxnc.runtime.control.is_watched", lambda: True)

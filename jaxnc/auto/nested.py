@@ -119,7 +119,7 @@ class NestedLaplace(SamplingMethod):
             groups, 1 for a Markov chain, None for any distance.
         num_draws: The draws of the globals that give the value.
         num_steps: Steps of annealing for each draw of the latents. They help if the latents touch
-            and are far from Gaussian.
+            and are far from Gaussian. Groups of up to four are integrated on lattices instead.
     """
 
     latents: tuple[str, ...] = option(())

@@ -11,6 +11,7 @@ from jaxnc.auto.annealing.estimate import Request, anneal_evidence
 from jaxnc.auto.method import Auto
 from jaxnc.auto.planner.call import Planned
 from jaxnc.auto.planner.estimate import Estimate
+from jaxnc.auto.planner.report import notes_on_errors
 from jaxnc.core.chains import Chains
 from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
@@ -57,5 +58,7 @@ def annealed_if_needed(
     is_too_low = any(x.exceeds(own) for x in attempt.loop.record)
     if is_too_low or not (second.ok or second.stderr < first.stderr):
         return planned._replace(result=dataclasses.replace(first, num_evaluations=spent))
-    notes = (_INCOMPLETE,) if Flag.DRAWS_REPAIRED in second.status else ()
+    notes = tuple(notes_on_errors(model))
+    if Flag.DRAWS_REPAIRED in second.status:
+        notes += (_INCOMPLETE,)
     return Planned(dataclasses.replace(second, num_evaluations=spent, notes=notes), sample, attempt)

@@ -41,6 +41,8 @@ _OVERHEAD_PER_DIM = 60
 _FAR_OUT = 15.0
 _SUSPICIOUS_GAIN = 5.0
 _NUDGES = np.arange(8.0, 72.0, 8.0)
+# A model that raises at so many points before it gives one value will raise at all, and slowly.
+_MOST_FAILED_AT_FIRST = 512
 
 
 class Exhausted(Exception):
@@ -249,7 +251,8 @@ class Evaluator:
         try:
             return program(batch)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if self.hosted or not host_errors.is_forgiving():
+            is_hopeless = self.num_failed >= _MOST_FAILED_AT_FIRST and self._highest == -np.inf
+            if self.hosted or is_hopeless or not host_errors.is_forgiving():
                 raise
             self.failure = error
         if len(batch) == 1:

@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike
 from jaxnc.auto.latents.conditional import Unsuitable
 from jaxnc.auto.latents.groups import Groups
 from jaxnc.auto.latents.quadrature import LARGEST_BLOCK
-from jaxnc.core.evaluator import Evaluator, Part
+from jaxnc.auto.method import Auto
+from jaxnc.core.evaluator import Evaluator, Exhausted, Part
 from jaxnc.core.model import Layout
 from jaxnc.core.types import Rows
 from jaxnc.runtime.executables import Batched
@@ -72,9 +73,9 @@ def _log_conditionals(
         groups.begin_from(groups.fit(centre[None, groups.globals_]), 0)
         groups.quadrature = dataclasses.replace(groups.quadrature, fineness=_FINENESS)
         groups.refine(some[:, groups.globals_], rng)
-    except Unsuitable:
+        return groups.log_conditionals(positions, rng)
+    except (Unsuitable, Exhausted):
         return None
-    return groups.log_conditionals(positions, rng)
 
 
 def log_weights_without(
@@ -82,12 +83,17 @@ def log_weights_without(
     layout: Layout,
     places: dict[str, Rows],
     positions: Rows,
+    method: Auto,
     rng: np.random.Generator,
-) -> Rows:
+) -> tuple[Rows, int]:
     """A column for each group, whose exponential has the posterior mean 1/p(group | the others).
 
     Args:
         places: For each observed site, the number of each entry's group.
+        method: Its limits hold for each of the two integrals over the groups' own latents.
+
+    Returns:
+        Those columns, and the evaluations that they took.
     """
     count = 1 + max(int(x.max()) for x in places.values())
 
@@ -100,19 +106,19 @@ def log_weights_without(
     rows = jax.ShapeDtypeStruct((_ROWS_AT_ONCE, positions.shape[1]), layout.dtype)
     logs = -Batched(_terms, part, rows).map(positions).astype(float)
     if not (positions.size and np.isfinite(positions).all()):
-        return logs
-    whole = Evaluator(model.traced(layout), layout)
+        return logs, len(positions)
+    limits = method.max_evaluations, method.max_seconds
+    whole = Evaluator(model.traced(layout), layout, *limits)
     if not (whole.smooth and whole.has_terms):
-        return logs
+        return logs, len(positions)
     groups, blocks = _own_latents(part, positions[0], count)
     if len(groups) < 2:
-        return logs
+        return logs, len(positions)
+    after = _log_conditionals(whole, blocks, positions.astype(float), rng)
     unobserved = model.left_out({name: x < 0 for name, x in places.items()}).current()
-    after, before = (
-        _log_conditionals(x, blocks, positions.astype(float), rng)
-        for x in (whole, Evaluator(unobserved.traced(layout), layout))
-    )
+    prior = Evaluator(unobserved.traced(layout), layout, *limits)
+    before = _log_conditionals(prior, blocks, positions.astype(float), rng)
     # By Bayes' rule, p(group | rest) = p(group | own, rest) p(own | rest) / p(own | group, rest).
     if after is not None and before is not None:
         logs[:, groups] += after - before
-    return logs
+    return logs, len(positions) + whole.spent + prior.spent

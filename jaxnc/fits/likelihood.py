@@ -200,12 +200,13 @@ class Likelihood:
             along = vectors.T @ (units * level.slope)
             step = units * (vectors @ (along / np.maximum(abs(values), TINY_CURVATURE)))
             if step @ level.slope < 1e-6:
-                beyond = self._off_a_saddle(level, units * vectors[:, 0]) if values[0] < 0 else None
+                upwards = _shortened(units * vectors[:, 0], is_bounded)
+                beyond = self._off_a_saddle(level, upwards) if values[0] < 0 else None
                 if beyond is None:
                     return level, True
                 level = beyond
                 continue
-            step /= max(1, np.max(abs(step) * is_bounded) / _LONGEST_BOUNDED_STEP)
+            step = _shortened(step, is_bounded)
             was_held_back = False
             for _ in range(_MOST_HALVINGS):
                 trial = self.at(level.params + step)
@@ -219,6 +220,10 @@ class Likelihood:
             if was_held_back:
                 return level, False
         return level, True
+
+
+def _shortened(step: Rows, is_bounded: Rows) -> Rows:
+    return step / max(1, np.max(abs(step) * is_bounded) / _LONGEST_BOUNDED_STEP)
 
 
 def spectrum(information: Rows) -> tuple[Rows, Rows, Rows]:

@@ -54,7 +54,10 @@ class GroupComparison(Comparison):
     )
 
     def total(self, numerator: str, denominator: str) -> Ratio:
-        """The log of the product of the units' Bayes factors, as if all followed one model."""
+        """The log of the product of the units' Bayes factors, as if all followed one model.
+
+        It keeps the doubts of any unit that it leaves out, since that one might outweigh the rest.
+        """
         each = jax.device_get(self.log_bayes_factor(numerator, denominator))
         counted = np.asarray(self.ok)
         return Ratio(
@@ -71,19 +74,22 @@ class GroupComparison(Comparison):
         text = f"{len(names):,} units are not reliable and were left out, such as {names[:3]}."
         return [text] if names else []
 
+    def _frequency(self, index: int) -> str:
+        low, high = map(write_up.probability, self.frequency_intervals[:, index].tolist())
+        return f"{write_up.probability(float(self.frequencies[index]))} ({low} to {high})"
+
     def _table(self, against: str | None) -> write_up.Table:
         counted = np.asarray(self.ok)
         against = against or self.names[np.asarray(self.log_z)[counted].sum(axis=0).argmax()]
         wins = np.asarray(self.log_bayes_factors)[counted] == 0
         rows = []
         for index, name in enumerate(self.names):
-            low, high = self.frequency_intervals[:, index]
             product, doubts = write_up.cells(self.total(name, against))
             rows.append(
                 [
                     name,
                     f"{wins[:, index].sum():,}",
-                    f"{self.frequencies[index]:.3f} ({low:.3f} to {high:.3f})",
+                    self._frequency(index),
                     write_up.probability(float(self.exceedance[index])),
                     write_up.probability(float(self.protected_exceedance[index])),
                     product,

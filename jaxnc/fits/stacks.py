@@ -13,11 +13,17 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from jaxnc.core.model import Traits
+from jaxnc.core.model import Layout, Traits
 from jaxnc.core.types import AnyArray, Point
 from jaxnc.intake.normalising import normalised
 from jaxnc.runtime.programs import Program
-from jaxnc.targets.functions import Function, column_to_numpy, is_hashable, is_numeric
+from jaxnc.targets.functions import (
+    Function,
+    column_to_numpy,
+    is_hashable,
+    is_numeric,
+    with_usable_arguments,
+)
 from jaxnc.targets.models import Model
 from jaxnc.targets.numpyro_model import NumPyroModel
 
@@ -196,12 +202,25 @@ class Stack:
         return model.left_out(kept) if kept else model
 
 
+def _plain_point(layout: Layout) -> Point:
+    position: AnyArray = 0.3 * np.cos(np.arange(sum(layout.sizes)), dtype=layout.dtype)
+    return layout.unravel(position)
+
+
+def probed_sites(model: Model) -> list[object]:
+    """The names and the values of all sites at the point of `probed`, deterministic ones too."""
+    model = normalised(model)
+    free = _plain_point(model.trace_at(None)[1])
+    program = with_usable_arguments(lambda x: Program.trace(x.sites_at, free), model)
+    values, structure = jax.tree.flatten(program.with_stand_ins(free))
+    return [str(structure), *map(np.asarray, values)]
+
+
 def _probe(model: Model) -> tuple[ArrayLike, tuple[Point, Traits]]:
     """The log density at one point that is not special, and what is static."""
     model = normalised(model)
     traced, layout = model.trace_at(None)
-    position: AnyArray = 0.3 * np.cos(np.arange(sum(layout.sizes)), dtype=layout.dtype)
-    parts = traced.forward.inline(layout.unravel(position), only="parts")
+    parts = traced.forward.inline(_plain_point(layout), only="parts")
     return sum(parts), (layout.free, model.traits)
 
 

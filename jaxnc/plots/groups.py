@@ -15,9 +15,8 @@ def group(result: GroupComparison, *, ax: Axes | None = None) -> Axes:
     edges = np.arange(len(shares) + 1)
     tops = np.cumsum(shares, axis=1)
     for index, name in enumerate(result.names):
-        low, high = result.frequency_intervals[:, index]
         label = (
-            f"{as_text(name)}: frequency {result.frequencies[index]:.2f} ({low:.2f} to {high:.2f}),"
+            f"{as_text(name)}: frequency {result._frequency(index)},"
             f" exceedance {probability(float(result.exceedance[index]))}"
         )
         bottoms = tops[:, index] - shares[:, index]

@@ -147,7 +147,11 @@ class ModelSpace(Result):
     def _headline(self) -> str:
         known = jax.device_get(self)
         rows = [
-            [" + ".join(terms) or "(no terms)", with_error(log_z, stderr), with_error(p, error)]
+            [
+                " + ".join(terms) or "(no terms)",
+                with_error(log_z, stderr),
+                write_up.probability(p, error),
+            ]
             for (terms, p), log_z, stderr, error in zip(
                 known.best().items(),
                 known.log_z,

@@ -42,7 +42,7 @@ _CENTRED = re.compile(
     r"std_normal\(|(normal|cauchy|logistic|double_exponential)\( ?0(\.0)?,"
     r"|student_t\([^,(]+, 0(\.0)?,"
 )
-_SOLVER = re.compile(r"(integrate_)?ode_|dae(_tol)?$")
+_SOLVER = re.compile(r"((integrate_)?ode(_(rk45|bdf|adams|ckrk|adjoint))?|dae)(_tol(_ctl)?)?")
 _PLAIN_KINDS = "real", "vector", "row_vector", "matrix"
 _BOUNDED_KINDS = "simplex", "unit_vector", "corr_matrix", "cholesky_factor_corr", "stochastic"
 
@@ -208,7 +208,7 @@ class _Reader:
         values = [value for assigned, value in self.assigned if assigned == name]
         outermost = {outside_brackets(x).strip(".)").removesuffix("(") for x in values}
         # A bound on a solver's output guards the likelihood, and is no statement about the prior.
-        if outermost and all(map(_SOLVER.match, outermost)):
+        if outermost and all(map(_SOLVER.fullmatch, outermost)):
             return False
         is_a_share = outermost <= {"inv_logit", "Phi", "Phi_approx", "inv_cloglog"}
         if is_a_share and own.lower in (None, *_ZERO) and own.upper in (None, "1", "1.0"):

@@ -18,6 +18,7 @@ from jaxnc.draws.containers import unpack
 from jaxnc.numerics.random import check_key
 from jaxnc.runtime.options import check_count
 from jaxnc.runtime.tables import format_table
+from jaxnc.verbs.write_up import probability
 
 _MOST_ROWS = 40
 _STATISTICS = "included", "mean", "sd", "2.5%", "97.5%", "mean with zeros"
@@ -57,7 +58,10 @@ class Average(Result):
 
     def _headline(self) -> str:
         cell = lambda x: "excluded" if np.isnan(x) else f"{x:.3g}"
-        rows = [[name, *map(cell, row.values())] for name, row in self.summary().items()]
+        rows = []
+        for name, statistics in self.summary().items():
+            included, *rest = statistics.values()
+            rows.append([name, probability(included) if included < 1 else "1", *map(cell, rest)])
         more = f"\nand {len(rows) - _MOST_ROWS:,} more; see summary()" * (len(rows) > _MOST_ROWS)
         title = f"{len(self.models):,} draws from {len(np.unique(self.models)):,} models"
         return f"{title}\n{format_table(['entry', *_STATISTICS], rows[:_MOST_ROWS])}{more}"

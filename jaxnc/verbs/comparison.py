@@ -173,7 +173,7 @@ class Comparison(Result):
                 name,
                 cell(log_z, stderr, index),
                 cell(factors, errors, index),
-                cell(probabilities, spread, index),
+                write_up.probability(probabilities[:, index].mean(), spread[:, index].mean()),
                 "yes" if np.all(self.model_ok[..., index]) else "NO",
             ]
             for index, name in enumerate(self.names)

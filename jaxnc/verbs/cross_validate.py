@@ -114,7 +114,8 @@ def _reweighted(
     wanted = min(_LARGEST_VARIANCE / method.target_stderr**2, _MOST_ENTRIES / width)
     size = int(np.clip(wanted, *_NUM_DRAWS))
     result, _, sample = jax.device_get(estimate_from(source, method, True, size))
-    logs = log_weights_without(model, source.layout, places, sample.positions, generator_from(key))
+    rng = generator_from(key)
+    logs, spent = log_weights_without(model, source.layout, places, sample.positions, method, rng)
     log_weights = np.asarray(sample.log_weights, float)
     log_shares = log_weights - log_sum_exp(log_weights)
     means = log_sum_exp(logs + log_shares[:, None])
@@ -130,7 +131,8 @@ def _reweighted(
     groups = np.flatnonzero(is_even)
     codes = np.full(len(groups), result.status.code)
     variance = np.sum(errors[:, groups].sum(axis=1) ** 2)
-    return _Values(groups, -means[groups], stderr[groups], codes, variance, result.num_evaluations)
+    spent += int(result.num_evaluations)
+    return _Values(groups, -means[groups], stderr[groups], codes, variance, spent)
 
 
 def _refitted(

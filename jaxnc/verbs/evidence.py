@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from jaxtyping import ArrayLike, PRNGKeyArray
 
@@ -28,14 +28,18 @@ def _run(method: EvidenceMethod, sources: Sequence[Source], with_sample: bool) -
     return Outcome(result, [density], [sample])
 
 
-_estimate = functools.partial(differentiably, _run)
+estimate_source = functools.partial(differentiably, _run)
 
 
 def estimate_quietly(
-    key: PRNGKeyArray, target: TargetLike, given: Given, method: EvidenceMethod
+    key: PRNGKeyArray,
+    target: TargetLike,
+    given: Given,
+    method: EvidenceMethod,
+    run: Callable[[EvidenceMethod, Sequence[Source]], Evidence] = estimate_source,
 ) -> Evidence:
     """`evidence` with arguments that were checked, and without its warning."""
-    call = lambda dtype: Call(_estimate, method, [read(key, target, given, method, dtype)])
+    call = lambda dtype: Call(run, method, [read(key, target, given, method, dtype)])
     return with_enough_digits(lambda dtype: answer(call(dtype)))
 
 

@@ -1,5 +1,6 @@
 """One model for each of many real data sets."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -18,7 +19,7 @@ from jaxnc.core.results import Evidence, warn_caller
 from jaxnc.core.types import Point, TargetLike
 from jaxnc.fits.assembly import as_fits, doubt_in_words, failure, joined
 from jaxnc.fits.result import Fits
-from jaxnc.fits.stacks import Parts, Stack, probed, stacks_of
+from jaxnc.fits.stacks import Parts, Stack, probed, probed_sites, stacks_of
 from jaxnc.fits.store import kept_in
 from jaxnc.numerics.random import check_key
 from jaxnc.runtime.control import is_traced, outside_transformations, progress_bar
@@ -74,13 +75,14 @@ class _Fitter:
     def _kept(self, members: Sequence[int], compute: Callable[[], Fits]) -> Fits:
         if self.folder is None:
             return compute()
-        # The density at one point shows a change of the model's code, or of data that it reads.
-        density = probed(lambda: self.models[members[0]])[0]
+        # One point shows a change of the model's code, or of data that it reads.
+        first = self.models[members[0]]
+        at_a_point = [probed(lambda: first)[0], *probed_sites(first)]
         leaves = (x for index in members for x in self.parts[index].leaves)
         data = [x for x in leaves if is_numeric(x) or isinstance(x, int | float | str)]
         key = np.asarray(jax.random.key_data(self.key))
         return kept_in(
-            self.folder, [key, self.num_draws, self.method, members, density, *data], compute
+            self.folder, [key, self.num_draws, self.method, members, *at_a_point, *data], compute
         )
 
     def _alone(self, index: int) -> Fits:
@@ -100,7 +102,9 @@ class _Fitter:
         """One data set by the method itself. What is wrong with it stops no other."""
         try:
             return self._kept([index], functools.partial(self._alone, index))
-        except (ValueError, TypeError, LookupError, ArithmeticError) as error:
+        except OSError:  # The folder's fault is that of all.
+            raise
+        except Exception as error:
             return failure(index, error)
 
     def stacked(self, members: list[int]) -> Iterator[Fits]:
@@ -129,7 +133,9 @@ class _Fitter:
                 result, draws = runner().run(True, start + np.arange(size)).outputs
                 return as_fits(result, draws, own, [""] * size)
 
-            yield self._kept(own, compute)
+            # A run-time error for one member ends its batch. The others are then fitted alone.
+            with contextlib.suppress(RuntimeError, ValueError):
+                yield self._kept(own, compute)
 
 
 @lenient

@@ -15,7 +15,6 @@ from jaxnc.auto.plan import Plan
 from jaxnc.auto.planner.call import generator_from, host_key
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.results import Evidence, warn_if_unreliable
-from jaxnc.core.status import Status
 from jaxnc.core.types import DrawsLike, Point, TargetLike
 from jaxnc.draws.on_host import KnownDraws
 from jaxnc.draws.source import Given, is_empty, read_source
@@ -33,6 +32,7 @@ from jaxnc.targets.target import as_target
 from jaxnc.verbs import nulls
 from jaxnc.verbs.comparison import Comparison, prior_weights, side_by_side
 from jaxnc.verbs.evidence import estimate_quietly
+from jaxnc.verbs.refuted import estimate_or_zero, ruled_out
 from jaxnc.verbs.region_terms import Posterior, mass_within, prior_share, sites_of, times
 from jaxnc.verbs.rounding import with_enough_digits
 from jaxnc.verbs.running import check_method, estimate_from, run_planner
@@ -87,7 +87,9 @@ class _Study:
             return nulls.on_the_edge(held, model, nulls.by_site(model, positions))
 
     def _smaller(self, model: Model, edges: set[str], is_alike: bool) -> Evidence:
-        return self._evidence(model)
+        if not (edges and is_alike):
+            return self._evidence(model)
+        return estimate_quietly(self._next_key(), model, Given(None), self.method, estimate_or_zero)
 
     def _mass_within(self, test: Test) -> tuple[Evidence, bool]:
         source = self.source._replace(key=self._next_key())
@@ -176,12 +178,7 @@ class _StudyOnHost(_Study):
                 "scale times a standard variable."
             )
         # The data rule the null out, wherever the other sites lie.
-        zero = np.zeros_like(result.log_z)
-        notes = model.traits.notes
-        status = Status(result.status.code & self.whole.status.code)
-        return dataclasses.replace(
-            result, log_z=zero - np.inf, stderr=zero, status=status, notes=notes
-        )
+        return dataclasses.replace(ruled_out(result, True), notes=model.traits.notes)
 
     def _mass_within(self, test: Test) -> tuple[Evidence, bool]:
         layout = self.source.layout

@@ -10,7 +10,7 @@ from incomplete import funnel, funnel_draws
 from support import key, many
 
 import jaxnc
-from jaxnc.auto.annealing.copies import missed_share
+from jaxnc.auto.annealing.copies import cost_of_the_check, missed_share
 from jaxnc.auto.annealing.funnels import find_funnels
 from jaxnc.auto.annealing.population import _resampled
 from jaxnc.auto.annealing.reference import Reference, ReferencePath
@@ -81,5 +81,7 @@ def test_copies_of_a_mode_that_no_particle_reached_are_seen(num_reached):
     rng = np.random.default_rng(0)
     positions = centres[rng.integers(num_reached, size=(4, 400))] + rng.normal(size=(4, 400, 2))
     ratios = path.evaluate(jnp.asarray(positions))[0].statistic
-    found = missed_share(key(0), path, Kept(positions, 0 * ratios, ratios, 0))
+    found = missed_share(
+        key(0), path, Kept(positions, 0 * ratios, ratios, 0), cost_of_the_check(density, 1e4)
+    )
     assert found == 0 if num_reached == 4 else 0.4 / num_reached < found <= 1

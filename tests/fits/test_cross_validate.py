@@ -118,6 +118,7 @@ def test_a_groups_own_latents_are_integrated_out_before_reweighting():
     result = jaxnc.cross_validate(key(0), target, {"y": group})
     assert_close(result, [of(group >= 0) - of(group != x) for x in range(30)])
     assert result.diagnostics["is_refitted"].mean() < 0.1
+    assert result.num_evaluations > 2 * jaxnc.evidence(key(0), target).num_evaluations
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 import json
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -75,6 +76,7 @@ def test_a_comparison_over_units(fits):
     factors = np.array([exact(y) - stats.norm.logpdf(y).sum() for y in UNITS.values()])
     total = result.total("shift", "null")
     assert abs(total.log_ratio - factors.sum()) < 4.5 * total.stderr
+    assert not total.ok and "left out" in str(total)
     grid = np.arange(0.0005, 1, 0.001)
     logs = np.log(grid[:, None] * np.exp(factors) + 1 - grid[:, None]).sum(axis=1)
     shares = special.softmax(logs)
@@ -151,6 +153,40 @@ def test_a_groupby_and_a_folder_to_resume_from(library, tmp_path, monkeypatch):
     assert run(2).log_z[0] != first.log_z[0]
     monkeypatch.setattr(fit_many, "evidence_and_draws", None)
     assert run(1).to_dict() == first.to_dict()
+
+
+def test_a_new_deterministic_site_is_not_answered_from_the_folder(tmp_path):
+    def model(y, factor):
+        deterministic("scaled", factor * sample("mean", dist.Normal(y)))
+
+    for factor in 1, 2:
+        make_target = lambda y, factor=factor: Target.from_numpyro(lambda: model(y, factor))
+        draws = jaxnc.fit_many(key(0), make_target, [0.5], folder=tmp_path).draws
+        np.testing.assert_allclose(draws["scaled"], factor * draws["mean"])
+
+
+@pytest.mark.slow
+def test_a_stack_runs_in_chunks_with_a_bar_and_resumes(tmp_path, monkeypatch, capsys, watched):
+    monkeypatch.setattr(fit_many, "_CHUNK", 18)
+    first = jaxnc.fit_many(key(0), make, list(UNITS.values())[:50], folder=tmp_path)
+    assert abs((first.log_z - list(map(exact, UNITS.values()))[:50]) / first.stderr).max() < 4.5
+    assert len(list(tmp_path.iterdir())) >= 3 and "data sets:" in capsys.readouterr().err
+    monkeypatch.setattr(fit_many, "evidence_and_draws", None)
+    again = jaxnc.fit_many(key(0), make, list(UNITS.values())[:50], folder=tmp_path)
+    assert again.to_dict() == first.to_dict()
+
+
+@pytest.mark.slow
+def test_a_run_time_error_for_one_data_set_stops_no_other():
+    def make_target(y):
+        fit = lambda x: dist.Normal(x).log_prob(eqx.error_if(y, y[0] > 50, "too large")).sum()
+        return Target.from_prior(dist.Normal(), fit)
+
+    data = np.random.default_rng(0).normal(size=(26, 3))
+    data[7] = 99
+    with pytest.warns(ReliabilityWarning, match="1 of 26"):
+        found = jaxnc.fit_many(key(0), make_target, data)
+    assert np.flatnonzero(~found.ok).tolist() == [7] and "too large" in found.doubts[7]
 
 
 def test_bad_input():

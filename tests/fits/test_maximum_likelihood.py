@@ -65,6 +65,7 @@ def test_a_likelihood_ratio_of_two_fits(fit):
     assert test.ok and abs(test.statistic - exact) < 4.5 * test.stderr
     assert test.diagnostics["p_value"] == pytest.approx(stats.chi2.sf(test.statistic, 1))
     assert fit.test(null, on_bound=True).diagnostics["p_value"] == test.diagnostics["p_value"] / 2
+    assert str(jaxnc.from_dict(json.loads(json.dumps(test.to_dict())))) == str(test)
     with pytest.raises(ValueError, match="fewer parameters"):
         null.test(fit)
 

@@ -93,6 +93,11 @@ def test_a_run_time_error_is_a_note_far_away_and_a_doubt_near_the_mass():
         assert Flag.NAN_DENSITY in evidence(failing_beyond, 1.9).status
 
 
+def test_a_model_that_raises_everywhere_raises_at_once():
+    with pytest.raises(RuntimeError, match="out of steps"):
+        evidence(failing_beyond, -np.inf)
+
+
 def test_a_value_that_only_rounding_makes_high_is_not_believed():
     """Far out, the two terms are so large that their difference is noise."""
 

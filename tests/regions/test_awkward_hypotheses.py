@@ -12,6 +12,7 @@ from support import assert_matches, key
 import jaxnc
 from jaxnc import Target
 from jaxnc.targets.pinning import pin_for
+from jaxnc.verbs import hypotheses
 
 NAN = np.nan
 
@@ -158,3 +159,36 @@ def test_a_null_that_frees_many_effects_is_not_misled_by_the_whole_posterior():
     )
     assert result.ok and abs(result.log_z[0] - stats.norm.logpdf(y).sum()) < 0.04
     assert result.log_bayes_factor("none", "any").num_evaluations < 300_000
+
+
+@pytest.mark.slow
+def test_some_members_of_a_batch_refute_a_null():
+    def model(y):
+        sample("y", dist.Binomial(3, sample("p", dist.Beta(1, 1))), obs=y)
+        sample("z", dist.Normal(sample("mean", dist.Normal())), obs=0.0)
+
+    def study(k):
+        y = 2 + jax.random.bernoulli(k)
+        return y, jaxnc.hypotheses(
+            k, Target.from_numpyro(model, y), {"law": {"p": 1.0}, "any": None}
+        )
+
+    y, results = jaxnc.replicate(key(0), study, 20)
+    assert results.ok.all() and 0 < np.sum(y == 3) < 20
+    np.testing.assert_allclose(results.probabilities[:, 0], np.where(y == 3, 0.8, 0), atol=0.01)
+
+
+def test_a_null_starts_from_the_whole_posterior_under_a_bar(monkeypatch, capsys, watched):
+    def model():
+        sample("y", dist.Normal(sample("a", dist.Normal()) + sample("b", dist.Normal(7))), obs=7.0)
+
+    starts = []
+
+    def recorded(*arguments, original=hypotheses.run_planner):
+        starts.append(arguments[-1].rows)
+        return original(*arguments)
+
+    monkeypatch.setattr(hypotheses, "run_planner", recorded)
+    assert_matches(factor_of(model, {"a": 0.0}), np.log(1.5) / 2, 0.02)
+    assert starts[0].mean() == pytest.approx(7, abs=0.3)
+    assert "hypotheses:" in capsys.readouterr().err

@@ -14,7 +14,6 @@ from support import assert_matches, compilations, key
 
 import jaxnc
 from jaxnc import Flag, ReliabilityWarning, Target
-from jaxnc.runtime import control
 from jaxnc.spaces.estimators import Together
 from jaxnc.spaces.rules import Rules
 from jaxnc.spaces.search import from_the_prior, search
@@ -136,9 +135,7 @@ def test_the_values_of_r_packages():
         )
 
 
-def test_a_bar_counts_the_models_and_changes_nothing(space, monkeypatch, capsys):
-    monkeypatch.setattr(control, "_PROGRESS_DELAY_SECONDS", 0)
-    monkeypatch.setattr(control, "is_watched", lambda: True)
+def test_a_bar_counts_the_models_and_changes_nothing(space, watched, capsys):
     found = jaxnc.model_space(key(0), make, list("abcd"))
     assert re.search(r"models:.*/16 ", capsys.readouterr().err)
     assert np.array_equal(found.log_z, space.log_z)

@@ -318,6 +318,17 @@ def test_data_that_float32_cannot_hold_give_the_model_as_written_or_a_doubt():
         target, method = Target.from_numpyro(model), jaxnc.WarpII()
         traced = jax.jit(lambda k: jaxnc.evidence(k, target, draws, method=method))
         assert Flag.ROUNDING in traced(key(0)).status
+        rounded = np.mean(times % 1 - (times.astype(np.float32) - 2459000))
+        with pytest.warns(jaxnc.ReliabilityWarning):
+            result = jaxnc.evidence(key(0), target, {"shift": draws["shift"] + rounded})
+        assert_matches(result, exact, 0.01)
+        assert "rounded model" in str(result)
+
+
+def test_the_demos_simplest_comparison_has_no_advice_but_on_its_improper_prior():
+    for effect in "none", "any":
+        result = jaxnc.evidence(key(0), jaxnc.problems.sleep(effect).target)
+        assert result.status.flags == (Flag.CONDITIONAL,)
 
 
 def test_a_parameter_may_be_named_like_a_counter():

@@ -99,7 +99,14 @@ def test_a_variable_carries_its_terms_and_only_what_the_prior_needs_is_computed(
 
 @pytest.mark.parametrize("between", [" ", ";\n  p "])
 @pytest.mark.parametrize(
-    ("value", "settled"), [("inv_logit(b)", "b"), ("ode_rk45(f, b)", "b"), ("b - 1", "")]
+    ("value", "settled"),
+    [
+        ("inv_logit(b)", "b"),
+        ("ode_rk45(f, b)", "b"),
+        ("ode_rk45_tol(f, b)", "b"),
+        ("ode_step(b)", ""),
+        ("b - 1", ""),
+    ],
 )
 def test_only_a_bound_that_can_fail_cuts_the_prior(value, settled, between):
     declared = f"real<lower=0, upper=1> p{between}= {value};"

@@ -1,8 +1,10 @@
 """`calibrate` passes right models at its stated rate, and finds planted faults."""
 
+import dataclasses
 import functools
 import json
 import math
+import re
 
 import jax
 import jax.numpy as jnp
@@ -111,6 +113,24 @@ def test_a_missed_labelling_shows_twice():
         result = against_null(mirrored, count=1000, method=OneLabelling())
     assert set(result.status.flags) == {jaxnc.Flag.MISCALIBRATED, jaxnc.Flag.MISSED_MASS}
     assert abs(result.missed_share - 0.5) < 0.07
+    share, limit = re.search(r"Missed mass: (.+?)% \(limit (.+?)%", str(result)).groups()
+    assert float(share) > float(limit)
+
+
+class Doubting(OneLabelling):
+    """It flags a fifth of its runs."""
+
+    def _estimate_with_sample(self, key, density, chains):
+        result, sample = super()._estimate_with_sample(key, density, chains)
+        status = jaxnc.Status.of({jaxnc.Flag.HEAVY_TAILS: jax.random.bernoulli(key, 0.2)})
+        return dataclasses.replace(result, status=status), sample
+
+
+def test_flagged_runs_in_the_table_are_counted():
+    with pytest.warns(jaxnc.ReliabilityWarning):
+        result = against_null(mirrored, count=200, method=Doubting())
+    count = np.sum(~result.model_status.ok.all(axis=1))
+    assert f"include {count} data sets" in str(result) and jaxnc.Flag.HEAVY_TAILS in result.status
 
 
 @pytest.mark.parametrize("separation", [0.3, 2.0, 5.0])

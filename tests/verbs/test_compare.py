@@ -100,13 +100,14 @@ def test_a_small_error_is_never_written_as_zero(value, stderr, written):
 
 def of_values(log_z):
     log_z = np.asarray(log_z, float)
-    fields = {"stderr": 0.01 + 0 * log_z, "num_evaluations": np.ones(log_z.shape, int)}
+    fields = {"stderr": np.full_like(log_z, 0.01), "num_evaluations": np.ones(log_z.shape, int)}
     return jaxnc.Evidence(log_z, status=jaxnc.Status(np.zeros(log_z.shape, np.int32)), **fields)
 
 
 def test_probabilities_are_rounded_for_a_paper_and_never_to_one():
     result = jaxnc.compare({"a": of_values(0), "b": of_values(-9.1)})
     assert r"| \> 0.999 |" in result.to_markdown() and r"| \< 0.001 |" in result.to_markdown()
+    assert "> 0.999" in str(result) and "< 0.001" in str(result)
     assert "> 0.999" in jaxnc.plots.comparison(result).get_yticklabels()[0].get_text()
 
 
@@ -121,3 +122,11 @@ def test_an_average_takes_draws_by_chain():
         key(0), draws, num_draws=10
     )
     assert average.draws["x"].shape == (10,) and average.draws["v"].shape == (10, 3)
+
+
+def test_the_plot_grows_with_its_models_and_names_one_that_is_ruled_out():
+    values = {"a": of_values(0), "b": of_values(-np.inf)}
+    more = values | {str(x): of_values(-x) for x in range(8)}
+    few, many = (jaxnc.plots.comparison(jaxnc.compare(x)) for x in (values, more))
+    assert many.figure.get_figheight() > 2 * few.figure.get_figheight()
+    assert [x.get_text() for x in few.texts] == ["ruled out"]

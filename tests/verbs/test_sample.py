@@ -55,3 +55,9 @@ def test_in_a_batch_and_under_jit():
         assert_matches(samples.evidence, stats.nbinom.logpmf(y, 2, 0.5), 0.02)
         levels = stats.gamma.cdf(samples.draws["rate"].T, 2 + y, scale=0.5)
         assert stats.kstest(levels.ravel(), "uniform").pvalue > 1e-4
+
+
+def test_integers_need_a_sampler_with_a_move():
+    target = jaxnc.Target(lambda x: -1.0 * (x**2).sum(), init=np.zeros(2, int))
+    with pytest.raises(ValueError, match="ParallelTempering cannot move"):
+        jaxnc.sample(key(0), target, num_draws=100)

@@ -214,9 +214,8 @@ def anneal_evidence(
         finds_funnels=finds_funnels and 50 * cost_of_funnels(dim) < budget,
     )
     key, path, clues, spent = _prepare(key, density, chains, request, table, budget)
-    cost = cost_of_the_check(density)
     may_lack_copies = request.searches and dim > _LIMITS.few_dimensions
-    checks_copies = may_lack_copies and cost < _LIMITS.share_for_copies * budget
-    state = run_rounds(key, path, clues, sizes, spent + cost * checks_copies)
-    in_copies = missed_share(key, state.path, state.kept) if checks_copies else 0 * state.offset
+    cost = cost_of_the_check(density, may_lack_copies * _LIMITS.share_for_copies * budget)
+    state = run_rounds(key, path, clues, sizes, spent + cost)
+    in_copies = missed_share(key, state.path, state.kept, cost) if cost else 0 * state.offset
     return _report(state, clues, chains, request, in_copies)

@@ -165,7 +165,7 @@ class Runner:
 
     def _unusual(self, result: Estimate) -> list[int]:
         """Trusted rows to check: the extremes of the value and of the error, and a typical one."""
-        rows = np.flatnonzero(result.ok)
+        rows = np.flatnonzero(result.ok & np.isfinite(result.value))
         count = min(_LADDER.num_spot_checks, len(rows) // _LADDER.members_for_a_spot_check)
         if not count:
             return []

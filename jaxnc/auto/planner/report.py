@@ -101,6 +101,18 @@ def _of_the_draws(
     return found._replace(notes=tuple(notes)), labels
 
 
+def notes_on_errors(model: Evaluator) -> list[str]:
+    """How often the model raised a run-time error, if it did."""
+    if not model.num_failed:
+        return []
+    lines = str(model.failure).strip().splitlines()
+    cause = next((x for x in reversed(lines) if "Error: " in x), lines[0]).split("Error: ")[-1]
+    return [
+        f"The model raised an error at {model.num_failed:,} points, which counted as zero "
+        f"density: {cause[:200]}"
+    ]
+
+
 def report(planner: Planner, attempt: Attempt | None) -> Evidence:
     """The result, with every doubt that any attempt raised."""
     model = planner.model
@@ -120,13 +132,7 @@ def report(planner: Planner, attempt: Attempt | None) -> Evidence:
     is_noticed = estimate.failed > NOTICEABLE_NAN_SHARE and model.num_nan > 0 and not is_marginal
     if failed:
         notes.append(f"It failed at {describe(f, made.failure, made.draws.points[:256])}, for one.")
-    if model.num_failed:
-        lines = str(model.failure).strip().splitlines()
-        cause = next((x for x in reversed(lines) if "Error: " in x), lines[0]).split("Error: ")[-1]
-        notes.append(
-            f"The model raised an error at {model.num_failed:,} points, which counted as zero "
-            f"density: {cause[:200]}"
-        )
+    notes += notes_on_errors(model)
     if not searched:
         notes.append("The limit left no room to look for mass beyond the regions that are known.")
     elif not exhausted:
