@@ -20,8 +20,8 @@ import jaxnc
 from benchmarks.common import in_a_new_process, main, show, timed, timed_nuts
 
 # Rows and predictors.
-SIZES = {"small": (80, 3), "large": (5000, 6)}
-_NUM_MEMBERS = 100
+SIZES = {"small": (80, 3), "large": (2000, 5)}
+_NUM_MEMBERS = 50
 
 
 class Data(NamedTuple):
@@ -172,12 +172,12 @@ def _table(options: argparse.Namespace, size: str) -> None:
 
 
 def small(options: argparse.Namespace) -> None:
-    """80 rows and 3 predictors. A batch has 100 members."""
+    """80 rows and 3 predictors. A batch has 50 members."""
     _table(options, "small")
 
 
 def large(options: argparse.Namespace) -> None:
-    """5,000 rows and 6 predictors."""
+    """2,000 rows and 5 predictors."""
     _table(options, "large")
 
 

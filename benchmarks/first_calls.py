@@ -42,13 +42,13 @@ def _one_call(index: int, with_draws: bool) -> list[float]:
 
 def _first_calls(options: argparse.Namespace, models: tuple, first: int) -> None:
     show("model", "NUTS", "with its draws", "without draws", "programs with", "without")
-    rows = []
+    times = []
     for index, make in enumerate(models, first):
         if options.only in make.__name__:
             given, none = (in_a_new_process(_one_call, index, x) for x in (True, False))
-            rows.append([*given[:2], none[1]])
-            show(make.__name__, *rows[-1], given[2], none[2])
-    ratios = np.array(rows) / np.array(rows)[:, :1]
+            times.append([*given[:2], none[1]])
+            show(make.__name__, *times[-1], given[2], none[2])
+    ratios = np.array(times) / np.array(times)[:, :1]
     show("÷ NUTS, geometric mean", *map(statistics.geometric_mean, ratios.T))
 
 
@@ -75,6 +75,20 @@ def many_models(options: argparse.Namespace) -> None:
         jaxnc.evidence(jax.random.key(0), jaxnc.Target.from_numpyro(_regression, size))
         if size in (1, 10, 30) or not size % 100:
             show(size, peak_gigabytes())
+
+
+def _with_rows(size: int) -> list[float]:
+    result, seconds = timed(
+        lambda: jaxnc.evidence(jax.random.key(0), jaxnc.Target.from_numpyro(_regression, size))
+    )
+    return [seconds, int(result.num_evaluations), bool(result.ok)]
+
+
+def rows(options: argparse.Namespace) -> None:
+    """Seconds for a linear regression without draws, as its rows grow."""
+    show("rows", "s", "evaluations", "ok")
+    for size in 10_000, 100_000, 1_000_000:
+        show(size, *in_a_new_process(_with_rows, size))
 
 
 def _one_method(name: str) -> list[float]:
@@ -110,4 +124,4 @@ def orbit(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [default, repairs, many_models, methods, orbit])
+    main(__doc__, [default, repairs, many_models, rows, methods, orbit])

@@ -10,7 +10,7 @@ from numpyro.infer import MCMC, NUTS
 import jaxnc
 from benchmarks.common import main, peak_gigabytes, show, timed
 from benchmarks.fits import Fit
-from benchmarks.hierarchies import FAMILIES
+from benchmarks.hierarchies import FAMILIES, logistic_mixed
 
 
 def _families(options: argparse.Namespace) -> list:
@@ -49,6 +49,12 @@ def ten_times(options: argparse.Namespace) -> None:
         show(make.__name__, *_first_call(make(20_000)), peak_gigabytes())
 
 
+def fifty_times(options: argparse.Namespace) -> None:
+    """100,000 logistic intercepts, without draws."""
+    show("error", "s", "GB")
+    show(*_first_call(logistic_mixed(100_000)), peak_gigabytes())
+
+
 def coverage(options: argparse.Namespace) -> None:
     """Replicates with 300 latents, without draws."""
     show("family", "runs", "ok", "covered", "ok and beyond 4 stderr", "RMSE", "mean stderr")
@@ -63,4 +69,4 @@ def coverage(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [against_nuts, ten_times, coverage])
+    main(__doc__, [against_nuts, ten_times, fifty_times, coverage])

@@ -12,19 +12,13 @@ from numpyro.infer import MCMC, NUTS
 
 import jaxnc
 from benchmarks.batches import FAMILIES
-from benchmarks.common import fastest, in_a_new_process, main, show, timed
+from benchmarks.common import fastest, in_a_new_process, main, show, timed, timed_nuts
 from jaxnc.auto.batch.compiled import Batches, by_key
 from jaxnc.auto.machines import InTrace
 from jaxnc.numerics import random
 from jaxnc.studies.design import logistic_models, simulate_logistic
 
 AUTO = jaxnc.Auto(target_stderr=0.02)
-
-
-def _nuts_seconds(model: object, *args: object) -> float:
-    """A first run, with 1,000 steps of warm-up and 4,000 draws."""
-    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=4000, progress_bar=False)
-    return timed(lambda: (mcmc.run(jax.random.key(0), *args), mcmc.get_samples())[1])[1]
 
 
 def _chosen(options: argparse.Namespace) -> list[str]:
@@ -103,9 +97,10 @@ def _bare_seconds(plan: jaxnc.Plan, target: jaxnc.Target) -> float:
 
 
 def _one_timing(name: str) -> list[float]:
+    jax.config.update("jax_enable_x64", False)
     family = FAMILIES[name]()
     y = family.simulate(jax.random.key(0))
-    sampling = _nuts_seconds(family.model, y)
+    sampling = timed_nuts(family.model, y)[1]
     plan, planning = timed(lambda: AUTO.plan(jax.random.key(1), family.target(y)))
     one = lambda key: jaxnc.evidence(key, family.target(family.simulate(key)), method=plan)
     batches, compiling = timed(lambda: Batches(jax.random.key(2), by_key(one), 1000, None))
@@ -122,7 +117,7 @@ def _one_timing(name: str) -> list[float]:
 
 
 def timing(options: argparse.Namespace) -> None:
-    """Each family in a process of its own."""
+    """Each family in float32, in a process of its own. The warm time is that of one core."""
     show("family", "NUTS, s", "planning", "compiling", "both ÷ NUTS", "warm, ms", "÷ bare work")
     for name in _chosen(options):
         show(name, *in_a_new_process(_one_timing, name))
@@ -173,7 +168,7 @@ def _regression(design: np.ndarray, y: np.ndarray) -> None:
 
 def _calibration(count: int) -> list[object]:
     design, y = np.split(np.random.default_rng(0).normal(size=(50, 4)), [3], axis=1)
-    sampling = _nuts_seconds(_regression, design, y[:, 0])
+    sampling = timed_nuts(_regression, design, y[:, 0])[1]
     targets = {
         str(k): jaxnc.Target.from_numpyro(_regression, design[:, :k], y[:, 0]) for k in (2, 3)
     }
