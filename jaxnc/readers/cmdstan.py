@@ -14,8 +14,11 @@ _QUESTION = (
     "Its lp__ lacks the constants of ~ statements, and holds a Jacobian. Pass "
     "Target.from_stan(program, data) as the target."
 )
-_COMMENT = re.compile('"?#')
-_FIRST_COLUMN = re.compile(r'"?\w+__"?(?P<separator>[,;\t])')
+# A row that begins with a spreadsheet's error, such as #N/A or #NAME?, is no comment.
+_COMMENT = re.compile('"?#(?![A-Z]+[/!?])')
+# Every method of CmdStan writes a column of its own, such as lp__ or log_p__.
+_OWN_COLUMN = re.compile(r"\w__\b")
+_SEPARATOR = re.compile(r"[,;\t]")
 
 
 def _is_path(source: object) -> bool:
@@ -35,24 +38,25 @@ def _table(path: Path) -> tuple[tuple[str, ...], np.ndarray]:
     is_csv = path.suffix.lower() == ".csv"
     lines = path.read_text("utf-8-sig", "replace").splitlines() if is_csv else []
     own = [i for i, line in enumerate(lines) if line.strip(' ,;"') and not _COMMENT.match(line)]
-    # Every method of CmdStan begins its header with a column of its own, such as lp__ or log_p__.
-    first = own and _FIRST_COLUMN.match(lines[own[0]])
-    if not first:
+    separator = own and _OWN_COLUMN.search(lines[own[0]]) and _SEPARATOR.search(lines[own[0]])
+    if not separator:
         raise TypeError(
             f"The draws are a path, {str(path)!r}, and only CmdStan's CSV files are read from one. "
+            "Their first row that is no comment names columns such as lp__. "
             "Open other files with their own library, or with pandas, and pass what it returns."
         )
     start = next((i for i, x in enumerate(lines) if "Adaptation terminated" in x), own[0])
     kept = [lines[own[0]], *(lines[i] for i in own if i > start)]
-    names, *rows = csv.reader(kept, delimiter=first["separator"], skipinitialspace=True)
+    names, *rows = csv.reader(kept, delimiter=separator[0], skipinitialspace=True)
     if any(len(row) != len(names) for row in rows):
         raise ValueError(f"Some row of {path} is cut short, or has too many cells. Remove it.")
+    named = [place for place, name in enumerate(names) if name.strip()]
     try:
         # A spreadsheet that parts its cells by semicolons writes decimal commas.
-        numbers = np.array([[cell.replace(",", ".") for cell in row] for row in rows], float)
+        numbers = np.array([[row[x].replace(",", ".") for x in named] for row in rows], float)
     except ValueError as error:
         raise ValueError(f"Some row of {path} holds text, and {error}. Mend it.") from error
-    return tuple(map(str.strip, names)), numbers.reshape(len(rows), len(names))
+    return tuple(names[x].strip() for x in named), numbers.reshape(len(rows), len(named))
 
 
 def _from_files(source: Any) -> Run:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxnc.core.results import Estimate, warn_if_unreliable
+from jaxnc.core.results import Estimate, plain, warn_if_unreliable
 from jaxnc.core.status import Flag, Status, assess_error
-from jaxnc.core.types import Diagnostics
+from jaxnc.core.types import Diagnostics, Record
 from jaxnc.numerics.autocorrelation import variance_of_mean
 from jaxnc.numerics.linalg import eigh
 from jaxnc.numerics.random import check_key, kernel_key
@@ -54,6 +54,10 @@ class LikelihoodRatioTest(Estimate):
     _exported: ClassVar[tuple[str, ...]] = (
         "statistic", "stderr", "num_evaluations", "null_params", "alternative_params",
     )  # fmt: skip
+
+    def to_dict(self) -> Record:
+        # Stored tests are known by the entries above, and the earliest name no method.
+        return super().to_dict() | {"method": plain(self.method)}
 
 
 def _track(

@@ -29,6 +29,16 @@ def test_other_files_and_broken_ones_are_refused(tmp_path):
     path.write_text("lp__,b\n1,2\n3")
     with pytest.raises(ValueError, match="cut short"):
         read_draws(MODEL, [path], 1)
+    path.write_text("lp__,b\n1,2\n#NAME?,3")
+    with pytest.raises(ValueError, match="holds text.*#NAME"):
+        read_draws(MODEL, [path], 1)
+
+
+def test_spaces_a_moved_column_and_a_trailing_separator(tmp_path):
+    draws = np.random.default_rng(0).normal(size=(60, 2, 2))
+    rows = (",".join(map(str, [*x.T.ravel(), 0, ""])) for x in draws)
+    (tmp_path / "fit.csv").write_text("\n".join([" m.1.1 ,m.2.1,m.1.2,m.2.2, lp__ ,", *rows]))
+    assert np.array_equal(read_draws(MODEL, tmp_path, 1).draws["m"], draws)
 
 
 @pytest.mark.parametrize("first", ["lp_approx__", "log_p__"])
