@@ -13,6 +13,9 @@ from jaxnc.runtime.devices import on_accelerator
 # Largest intermediate array of one chunk, in elements. It stays within a CPU's cache.
 _CPU_CHUNK_ELEMENTS = 2**16
 _ACCELERATOR_CHUNK_ELEMENTS = 2**24
+# Up to eight points share the cost of reading the data, as long as they stay within this many
+# chunks. Beyond that a CPU's allocator asks the system for fresh pages at every call.
+_MOST_CHUNKS = 16
 # All that the gradients of one chunk may keep: 2 GB in float64.
 _MOST_STORED = 2**28
 
@@ -20,7 +23,10 @@ _MOST_STORED = 2**28
 def chunk_size_for(elements_per_point: int, stored: int = 1) -> int:
     """How many points to handle at once, given each one's largest array and all that it stores."""
     budget = _ACCELERATOR_CHUNK_ELEMENTS if on_accelerator() else _CPU_CHUNK_ELEMENTS
-    return min(max(8, budget // max(1, elements_per_point)), max(1, _MOST_STORED // max(1, stored)))
+    elements = max(1, elements_per_point)
+    fewest = min(8, _MOST_CHUNKS * budget // elements)
+    size = max(fewest, budget // elements)
+    return max(1, min(size, _MOST_STORED // max(1, stored)))
 
 
 def spaced_rows(rows: jax.Array, count: int) -> jax.Array:

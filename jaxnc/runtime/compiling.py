@@ -19,13 +19,19 @@ from jaxtyping import Array, PyTree
 
 from jaxnc.runtime.control import is_traced, outside_transformations
 from jaxnc.runtime.devices import on_accelerator
-from jaxnc.runtime.settings import full_precision, lenient
+from jaxnc.runtime.settings import full_precision, lenient, usable_cores
 
 AnyFunction = TypeVar("AnyFunction", bound=Callable[..., PyTree])
 
 # The random generator is a long chain of integer operations, which gains from wide registers.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    # XLA would compile a program in 32 parts, however few cores there are to share them.
+    "xla_cpu_parallel_codegen_split_count": min(32, usable_cores()),
+}
+# These compile sooner, but their code can be four times slower, which a batch would feel.
+_PLAIN_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # Without the optimiser, compiling takes under half as long, and running nearly three times as long.
 _ROUGH_OPTIONS = {"xla_backend_optimization_level": 0}
 # XLA splits each sum into a tree of several kernels, for an accuracy that only float32 needs.
@@ -73,7 +79,8 @@ def _wanted_options(arrays: Sequence[Array | jax.ShapeDtypeStruct], rough: bool)
     if on_accelerator():
         return {}
     in_float64 = jax.enable_x64.value and not any(array.dtype == np.float32 for array in arrays)
-    wanted = _WIDE_VECTORS | _QUICK_OPTIONS | (_FLOAT64_OPTIONS if in_float64 else {})
+    wanted = _WIDE_VECTORS | _QUICK_OPTIONS | _PLAIN_EMITTERS
+    wanted |= _FLOAT64_OPTIONS if in_float64 else {}
     wanted |= _ROUGH_OPTIONS if rough else {}
     return {name: x for name, x in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
