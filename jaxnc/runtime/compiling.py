@@ -25,7 +25,7 @@ AnyFunction = TypeVar("AnyFunction", bound=Callable[..., PyTree])
 
 # The random generator is a long chain of integer operations, which gains from wide registers.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-_QUICK_OPTIONS = {
+_QUICK_OPTIONS: dict[str, Hashable] = {
     "xla_backend_optimization_level": 1,
     # XLA would compile a program in 32 parts, however few cores there are to share them.
     "xla_cpu_parallel_codegen_split_count": min(32, usable_cores()),
