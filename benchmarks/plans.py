@@ -14,8 +14,6 @@ import jaxnc
 from benchmarks.batches import FAMILIES
 from benchmarks.common import fastest, in_a_new_process, main, show, timed, timed_nuts
 from jaxnc.auto.batch.compiled import Batches, by_key
-from jaxnc.auto.machines import InTrace
-from jaxnc.numerics import random
 from jaxnc.studies.design import logistic_models, simulate_logistic
 
 AUTO = jaxnc.Auto(target_stderr=0.02)
@@ -53,49 +51,6 @@ def accuracy(options: argparse.Namespace) -> None:
         )
 
 
-class _Counter(InTrace):
-    """It lists the calls of the model and of the generator that a recipe makes."""
-
-    def __init__(self, *args: object) -> None:
-        super().__init__(*args)
-        self.calls, self.repeats = [], 1
-
-    def _evaluate(self, positions: jax.Array, with_slopes: bool) -> list[jax.Array]:
-        self.calls.append(("slopes" if with_slopes else "values", self.repeats * len(positions)))
-        return super()._evaluate(positions, with_slopes)
-
-    def normal(self, shape: tuple[int, ...]) -> jax.Array:
-        self.calls.append(("normals", self.repeats * int(np.prod(shape))))
-        return super().normal(shape)
-
-    def scan(self, step: object, state: object, count: int) -> tuple:
-        self.repeats *= count
-        found = super().scan(step, state, count)
-        self.repeats //= count
-        return found
-
-
-def _bare_seconds(plan: jaxnc.Plan, target: jaxnc.Target) -> float:
-    """The time of a plan's evaluations and normal draws, in ideal batches."""
-    counter = _Counter(density := target.density(), jax.random.key(0))
-    jax.eval_shape(lambda: plan._recipe_for(density.layout).follow(counter).estimate.log_z)
-    points, size = 0.3 * jax.random.normal(jax.random.key(0), (2048, density.dim)), 2048
-    works = {
-        "values": lambda density, x: density.map(density.log_density, x),
-        "slopes": lambda density, x: density.map(jax.value_and_grad(density.log_density), x),
-        "normals": lambda _, x: random.normal(
-            jax.random.key(jnp.int32(x[0, 0])), (64 * size,), x.dtype
-        ),
-    }
-    each = {
-        name: fastest(functools.partial(jax.jit(work), density, points), 10)
-        / size
-        / (64 if name == "normals" else 1)
-        for name, work in works.items()
-    }
-    return sum(each[name] * count for name, count in counter.calls)
-
-
 def _one_timing(name: str) -> list[float]:
     jax.config.update("jax_enable_x64", False)
     family = FAMILIES[name]()
@@ -105,20 +60,12 @@ def _one_timing(name: str) -> list[float]:
     one = lambda key: jaxnc.evidence(key, family.target(family.simulate(key)), method=plan)
     batches, compiling = timed(lambda: Batches(jax.random.key(2), by_key(one), 1000, None))
     warm = fastest(lambda: batches.of(np.arange(batches.size)), 3) / batches.size
-    bare = _bare_seconds(plan, family.target(y))
-    return [
-        sampling,
-        planning,
-        compiling,
-        (planning + compiling) / sampling,
-        1e3 * warm,
-        warm / bare,
-    ]
+    return [sampling, planning, compiling, (planning + compiling) / sampling, 1e3 * warm]
 
 
 def timing(options: argparse.Namespace) -> None:
     """Each family in float32, in a process of its own. The warm time is that of one core."""
-    show("family", "NUTS, s", "planning", "compiling", "both ÷ NUTS", "warm, ms", "÷ bare work")
+    show("family", "NUTS, s", "planning", "compiling", "both ÷ NUTS", "warm, ms")
     for name in _chosen(options):
         show(name, *in_a_new_process(_one_timing, name))
 
