@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from support import assert_calibrated, assert_matches, key, log_gamma, many
 import jaxnc
 from benchmarks import waits
 from benchmarks.batches import FAMILIES
+from jaxnc.auto.plans.climbing import Climbers
+from jaxnc.auto.plans.frames import Frames
+from jaxnc.auto.plans.mixtures import first_mixture
 
 AUTO = jaxnc.Auto(target_stderr=0.03)
 SMALL = {"logistic": (30,), "hierarchy": (), "mixture": (24,), "mixed": (25,)}
@@ -224,3 +228,22 @@ def test_a_narrow_second_line_anywhere_is_found_or_flagged():
     exact = np.log(stats.norm.pdf(centres, 0, np.hypot(2, 0.08)).sum(axis=1))
     assert np.all((abs(results.log_z - exact) < 4.5 * results.stderr) | ~results.ok)
     assert run(key(1)[None], jnp.ones((1, 2))).ok.all()
+
+
+def test_a_climber_on_its_way_to_a_known_top_is_no_second_mode():
+    machine = SimpleNamespace(xp=np, array=np.asarray)
+
+    def num_modes(step):
+        ends = Climbers(
+            centres=np.array([[0.0], [-3.0]]),
+            heights=np.array([0.0, -2.0]),
+            frames=Frames(np.ones((2, 1, 1)), np.ones((2, 1, 1))),
+            anchors=np.zeros((2, 0)),
+            steps=np.array([[0.0], [step]]),
+            gains=np.array([0.0, step**2 / 2]),
+            concave=np.ones(2, bool),
+        )
+        with np.errstate(invalid="ignore"):
+            return first_mixture(machine, ends, ends.centres[None], 1)[1]
+
+    assert [num_modes(step) for step in (2.0, 0.0, -1.0)] == [1, 2, 2]

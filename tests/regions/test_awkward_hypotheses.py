@@ -11,6 +11,7 @@ from support import assert_matches, key
 
 import jaxnc
 from jaxnc import Target
+from jaxnc.auto.planner import folding
 from jaxnc.targets.pinning import pin_for
 from jaxnc.verbs import hypotheses
 
@@ -192,3 +193,24 @@ def test_a_null_starts_from_the_whole_posterior_under_a_bar(monkeypatch, capsys,
     assert_matches(factor_of(model, {"a": 0.0}), np.log(1.5) / 2, 0.02)
     assert starts[0].mean() == pytest.approx(7, abs=0.3)
     assert "hypotheses:" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_null_that_leaves_more_copies_than_a_float_can_count(monkeypatch):
+    # Whether a run folds the idle effects is a matter of chance, so this one is told to.
+    monkeypatch.setattr(folding, "_is_covered", lambda *_: False)
+    y = np.random.default_rng(0).normal(size=175)
+
+    def model():
+        mean = sample("mean", dist.Normal())
+        scale = sample("scale", dist.HalfNormal())
+        effects = scale * sample("effects", dist.Normal().expand(y.shape))
+        sample("y", dist.Normal(mean + effects), obs=y)
+
+    scales = np.linspace(0, 2, 201)
+    variances = 1 + scales**2
+    information = 1 + len(y) / variances
+    squares = y @ y / variances - (y.sum() / variances) ** 2 / information
+    logs = -(squares + len(y) * np.log(variances) + np.log(information)) / 2
+    exact = -np.log(np.trapezoid(np.exp(logs - logs[0]) * stats.halfnorm.pdf(scales), scales))
+    assert_matches(factor_of(model, {"scale": 0.0}), exact, 0.05)

@@ -227,6 +227,8 @@ def produce(
         reachable = max(order.stderr, (weight_variance / max(wanted, len(run.logs))) ** 0.5)
         needs_refit = worse or estimate.overflow > reachable / 2 or not estimate.steady
         needs_refit &= bool(retries) and run.affordable(0.5) > len(run.logs)
+        if not estimate.ess:  # No draw had weight, so nothing says how many more would do.
+            break
         weight_variance_seen = estimate.weight_variance + heaviest_excess(run.logs) ** 2 * len(
             run.logs
         )

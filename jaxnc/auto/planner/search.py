@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -323,5 +324,5 @@ class Search:
     def take_candidates(self) -> list[Candidate]:
         """The new candidates, with the masses that they have in the integrand."""
         candidates, self.candidates, folding = self.candidates, [], self.integrand.folding
-        copies = np.log(float(folding.num_copies)) if folding else 0.0
+        copies = math.log(folding.num_copies) if folding else 0.0
         return [x._replace(log_mass=x.log_mass + copies) for x in candidates]

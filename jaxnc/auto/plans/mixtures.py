@@ -79,6 +79,14 @@ class Seen(NamedTuple):
         return ((self.whitened[..., :count] ** 2).sum(axis=1) < 2 * dim + 10).any(axis=0)
 
 
+def _nearest_approach(tops: Mixture, ends: Climbers) -> Rows:
+    """The least squared distance from each top, by row, along each climber's next step."""
+    here = tops.whiten(ends.centres)
+    step = tops.whiten(ends.centres + ends.steps) - here
+    share = finite(-(here * step).sum(axis=1) / (step**2).sum(axis=1)).clip(0, 1)
+    return ((here + share[:, None] * step) ** 2).sum(axis=1)
+
+
 def first_mixture(
     machine: Machine, ends: Climbers, images: Rows, size: int
 ) -> tuple[Mixture, Rows]:
@@ -93,7 +101,9 @@ def first_mixture(
     masses = finite(ends.heights + ends.frames.log_det - ends.gains, -np.inf)
     squares = (tops.whiten(images.reshape(-1, dim)) ** 2).sum(axis=1).reshape(count, -1, count)
     ranks = xp.argsort(xp.argsort(-finite(ends.heights, -np.inf)))
-    repeated = xp.any(xp.any(squares < dim + 2, axis=1) & (ranks[:, None] < ranks), axis=0)
+    # One that ran out of steps on its way to a known top is no new mode.
+    is_near = xp.any(squares < dim + 2, axis=1) | (_nearest_approach(tops, ends) < dim + 2)
+    repeated = xp.any(is_near & (ranks[:, None] < ranks), axis=0)
     masses = xp.where(repeated, -np.inf, masses)
     num_modes = xp.sum(masses > log_sum_exp(masses) + _NEGLIGIBLE)
     shares = shares_of(masses)
