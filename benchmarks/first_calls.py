@@ -9,17 +9,15 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
 
 import jaxnc
 from benchmarks import fits, keplerian
-from benchmarks.common import in_a_new_process, main, peak_gigabytes, show, timed
+from benchmarks.common import in_a_new_process, main, peak_gigabytes, show, timed, timed_nuts
 
 
 def _nuts(model: object, *args: object) -> tuple[object, float]:
-    """As most people run it: 1,000 steps of warm-up and 4,000 draws, with the progress bar off."""
-    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=4000, progress_bar=False)
-    return timed(lambda: (mcmc.run(jax.random.key(0), *args), mcmc.get_samples())[1])
+    mcmc, seconds = timed_nuts(model, *args)
+    return mcmc.get_samples(), seconds
 
 
 def _seconds(target: jaxnc.Target, draws: object, method: jaxnc.EvidenceMethod) -> float:

@@ -1,26 +1,18 @@
 """The default on hierarchical models, with draws and without, beside their NUTS runs."""
 
 import argparse
-import functools
 
 import jax
 import numpy as np
-from numpyro.infer import MCMC, NUTS
 
 import jaxnc
-from benchmarks.common import main, peak_gigabytes, show, timed
+from benchmarks.common import main, peak_gigabytes, show, timed, timed_nuts
 from benchmarks.fits import Fit
 from benchmarks.hierarchies import FAMILIES, logistic_mixed
 
 
 def _families(options: argparse.Namespace) -> list:
     return [x for x in FAMILIES if any(word in x.__name__ for word in options.only.split(","))]
-
-
-def _nuts(fit: Fit) -> dict:
-    mcmc = MCMC(NUTS(fit.model), num_warmup=1000, num_samples=4000, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    return mcmc.get_samples()
 
 
 def _first_call(fit: Fit, draws: dict | None = None) -> tuple[str, float]:
@@ -38,7 +30,8 @@ def against_nuts(options: argparse.Namespace) -> None:
     show("family", "NUTS s", "error from its draws", "s", "error from none", "s")
     for make in _families(options):
         fit = make(2000)
-        draws, seconds = timed(functools.partial(_nuts, fit))
+        mcmc, seconds = timed_nuts(fit.model)
+        draws = mcmc.get_samples()
         show(make.__name__, seconds, *_first_call(fit, draws), *_first_call(fit))
 
 
