@@ -1,5 +1,6 @@
 """The estimator for many latents, as a method that needs no pilot."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -7,15 +8,14 @@ from jaxtyping import PRNGKeyArray
 from scipy import sparse
 
 from jaxnc.auto.latents.arrangement import arrange
+from jaxnc.auto.latents.base import Latents
 from jaxnc.auto.latents.conditional import Unsuitable
+from jaxnc.auto.latents.gaussians import Gaussians
 from jaxnc.auto.latents.quadrature import LARGEST_BLOCK, Quadrature
 from jaxnc.auto.latents.split import MOST_GLOBALS
 from jaxnc.auto.plan import follow
 from jaxnc.auto.plans.designs import RandomPairs
 from jaxnc.auto.plans.frames import Frames
-from jaxnc.auto.plans.grouped import Grouped
-from jaxnc.auto.plans.integrands import WithLatents
-from jaxnc.auto.plans.marginal import Marginal
 from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.core.chains import Chains, Weighted
 from jaxnc.core.density import Density
@@ -66,7 +66,7 @@ def _latent_leaves(method: "NestedLaplace", layout: Layout) -> list[int]:
     return sorted({names.index(x) for x in method.latents})
 
 
-def _integrand(method: "NestedLaplace", layout: Layout, work: int, num_terms: int) -> WithLatents:
+def _latents(method: "NestedLaplace", layout: Layout, work: int, num_terms: int) -> Latents:
     leaves = _latent_leaves(method, layout)
     is_latent = np.isin(layout.sites, leaves)
     globals_ = np.flatnonzero(~is_latent)
@@ -80,30 +80,36 @@ def _integrand(method: "NestedLaplace", layout: Layout, work: int, num_terms: in
     count = groups.max() + 1
     if method.reach == 0 and count <= num_terms and len(places) <= LARGEST_BLOCK * count:
         blocks = places[np.argsort(groups, kind="stable")].reshape(count, -1).T
-        return Grouped.of(
-            Quadrature(globals_, blocks, np.ones(len(blocks)), _FINENESS), _GROUP_STEPS
-        )
+        return Quadrature(globals_, blocks.ravel(), np.ones(len(blocks)), _FINENESS, _GROUP_STEPS)
     try:
         arrangement = arrange(_graph(groups, method.reach or 0), layout.sites[is_latent], work)
     except Unsuitable as error:
         raise ValueError(f"{error} Give a smaller reach.") from None
-    latents = places[arrangement.order]
-    f = Marginal.of(globals_, latents, arrangement, np.zeros(len(places)), layout.dtype, False)
-    return f.annealed(method.num_steps)
+    places = places[arrangement.order]
+    latents = Gaussians.of(globals_, places, arrangement, 0.0 * places, layout.dtype, exact=False)
+    return dataclasses.replace(latents, num_steps=method.num_steps)
 
 
 @functools.lru_cache(maxsize=32)
 def _recipe(method: "NestedLaplace", layout: Layout, work: int, num_terms: int) -> Recipe:
-    f = _integrand(method, layout, work, num_terms)
-    dim = len(f.coordinates)
+    latents = _latents(method, layout, work, num_terms)
+    dim = len(latents.globals_)
     # Any starts are valid, so these need not follow the user's key.
     noise = np.random.default_rng(0).normal(size=(_NUM_CLIMBERS, dim))
     starts = np.arange(_NUM_CLIMBERS)[:, None] / 2 * noise
     design = RandomPairs(dim, _NUM_COMPONENTS, (_BLOCK_SIZE + _DRAWS_PER_DIM * dim) // 2)
     return Recipe(
-        f, starts, Frames.like(0.3 * np.eye(dim)), np.zeros(len(f.latents)), None, _CLIMBING_STEPS,
-        design, _NUM_ROUNDS, -(-method.num_draws // design.size),
-    )  # fmt: skip
+        latents,
+        by_gradients=False,
+        starts=starts,
+        frame=Frames.like(0.3 * np.eye(dim)),
+        anchor=np.zeros(len(latents.places)),
+        symmetries=None,
+        num_steps=_CLIMBING_STEPS,
+        design=design,
+        num_rounds=_NUM_ROUNDS,
+        num_blocks=-(-method.num_draws // design.size),
+    )
 
 
 class NestedLaplace(SamplingMethod):

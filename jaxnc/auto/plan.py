@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxnc.auto.latents.quadrature import Quadrature
 from jaxnc.auto.machines import InTrace
 from jaxnc.auto.plans.designs import Lattices
-from jaxnc.auto.plans.grouped import Grouped
-from jaxnc.auto.plans.integrands import WithLatents
 from jaxnc.auto.plans.recipe import Outcome, Recipe
 from jaxnc.core.chains import Chains, Weighted
 from jaxnc.core.density import Density
@@ -42,13 +41,13 @@ def _sites(layout: Layout, coordinates: np.ndarray | None = None) -> str:
 def _in_words(layout: Layout, recipe: Recipe | None) -> list[str]:
     if recipe is None:
         return ["No light recipe suited the pilots, so each target is annealed."]
-    f = recipe.integrand
+    latents = recipe.latents
     design = recipe.design
     lines = []
-    if isinstance(f, WithLatents):
-        way = "group by group," if isinstance(f, Grouped) else "by Gaussians"
-        globals_ = _sites(layout, f.coordinates)
-        lines.append(f"Integrate out {len(f.latents):,} latents, {way} given {globals_}.")
+    if len(latents.places):
+        way = "group by group," if isinstance(latents, Quadrature) else "by Gaussians"
+        globals_ = _sites(layout, latents.globals_)
+        lines.append(f"Integrate out {len(latents.places):,} latents, {way} given {globals_}.")
     if recipe.symmetries is not None:
         lines.append(f"Count the {len(recipe.symmetries.signs) + 1} labellings, where they hold.")
     starts = f"{len(recipe.starts)} starts" if len(recipe.starts) > 1 else "one start"
@@ -72,9 +71,7 @@ def findings(recipe: Recipe, found: Outcome, wanted: float | None) -> dict[Flag,
         Flag.MISSED_MASS: found.unexplored,
         Flag.NAN_DENSITY: failed,
         # Far out, the latents' own algebra fails, which is no news about the model.
-        Flag.RARE_NAN: (estimate.failed > 0)
-        & ~failed
-        & (not isinstance(recipe.integrand, WithLatents)),
+        Flag.RARE_NAN: (estimate.failed > 0) & ~failed & (not len(recipe.anchor)),
     }
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 from jaxnc.auto.latents.conditional import Unsuitable
 from jaxnc.auto.latents.groups import Groups
 from jaxnc.auto.latents.quadrature import LARGEST_BLOCK
+from jaxnc.auto.machines import OnHost
 from jaxnc.auto.method import Auto
 from jaxnc.core.evaluator import Evaluator, Exhausted, Part
 from jaxnc.core.model import Layout
@@ -67,13 +68,13 @@ def _log_conditionals(
     afar = centre + _FARTHER * (some - centre)
     widths = (high - low) / 2
     try:
-        groups = Groups.of(evaluator, blocks, centre, widths, afar, rng)
+        groups = Groups.of(OnHost(evaluator, rng), blocks, centre, widths, afar)
         if groups is None:
             return None
         groups.begin_from(groups.fit(centre[None, groups.globals_]), 0)
-        groups.quadrature = dataclasses.replace(groups.quadrature, fineness=_FINENESS)
-        groups.refine(some[:, groups.globals_], rng)
-        return groups.log_conditionals(positions, rng)
+        groups.latents = dataclasses.replace(groups.latents, fineness=_FINENESS)
+        groups.refine(some[:, groups.globals_])
+        return groups.log_conditionals(positions)
     except (Unsuitable, Exhausted):
         return None
 

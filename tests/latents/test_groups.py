@@ -15,6 +15,7 @@ from support import assert_matches, key
 import jaxnc
 from jaxnc import Auto, Target
 from jaxnc.auto.latents.groups import Groups, IrregularGroups, find_blocks
+from jaxnc.auto.machines import OnHost
 from jaxnc.core.evaluator import Evaluator
 
 NUM_GROUPS = 10
@@ -60,12 +61,12 @@ def groups_of(data, rng):
     model = Evaluator(density.model, density.layout)
     blocks = np.arange(model.dim - 1).reshape(NUM_GROUPS, -1).T
     elsewhere = rng.normal(size=(8, model.dim))
-    return Groups.of(model, blocks, 0.1 * elsewhere[0], np.ones(model.dim), elsewhere, rng)
+    return Groups.of(OnHost(model, rng), blocks, 0.1 * elsewhere[0], np.ones(model.dim), elsewhere)
 
 
-def assert_unbiased(groups, exact, rng):
+def assert_unbiased(groups, exact):
     """At a scale of a half. Returns the variance of the weights."""
-    logs = groups.draw(groups.fit(np.full((400, 1), np.log(0.5))), rng)[0][0]
+    logs = groups.draw(groups.fit(np.full((400, 1), np.log(0.5))))[0][0]
     weights = np.exp(logs - exact - stats.halfnorm.logpdf(0.5) - np.log(0.5))
     assert abs(weights.mean() - 1) < 4 * weights.std() / 20
     return weights.var()
@@ -74,16 +75,16 @@ def assert_unbiased(groups, exact, rng):
 @pytest.mark.parametrize("size", [1, 2, 3, 4])
 def test_blocks_of_each_size_have_unbiased_weights_with_little_noise(size):
     rng, data = np.random.default_rng(0), data_set(0, size)
-    assert assert_unbiased(groups_of(data, rng), log_likelihood(*data, 0.5), rng) < 0.01
+    assert assert_unbiased(groups_of(data, rng), log_likelihood(*data, 0.5)) < 0.01
 
 
 def test_a_term_that_is_given_to_the_wrong_group_costs_only_variance():
     rng, data = np.random.default_rng(0), data_set(0, 1)
     groups = groups_of(data, rng)
-    owners = groups.quadrature.owners.copy()
+    owners = groups.latents.owners.copy()
     owners[-3:] = NUM_GROUPS
-    groups.quadrature = dataclasses.replace(groups.quadrature, owners=owners)
-    assert 0.01 < assert_unbiased(groups, log_likelihood(*data, 0.5), rng) < 3
+    groups.latents = dataclasses.replace(groups.latents, owners=owners)
+    assert 0.01 < assert_unbiased(groups, log_likelihood(*data, 0.5)) < 3
 
 
 @pytest.mark.parametrize(("size", "centred"), [(1, True), (2, False)])
@@ -116,7 +117,7 @@ def test_a_second_mode_is_accepted_only_if_a_lattice_resolves_it():
         rng, density = np.random.default_rng(0), Target(log_density, init=jnp.zeros(9)).density()
         model, blocks = Evaluator(density.model, density.layout), np.arange(1, 9)[None]
         elsewhere = reach * rng.normal(size=(8, 9))
-        return bool(kind.of(model, blocks, np.zeros(9), np.ones(9), elsewhere, rng))
+        return bool(kind.of(OnHost(model, rng), blocks, np.zeros(9), np.ones(9), elsewhere))
 
     assert takes(Groups, 6.0, 0.5) and not takes(Groups, 6.0, 4)
     assert takes(IrregularGroups, 6.0, 4) and not takes(IrregularGroups, 60.0, 40)

@@ -14,6 +14,7 @@ from benchmarks import batches, hierarchies
 from jaxnc import Flag, Target
 from jaxnc.auto.latents.arrangement import arrange
 from jaxnc.auto.latents.laplace import Laplace
+from jaxnc.auto.machines import OnHost
 from jaxnc.auto.planner import folding
 from jaxnc.core.evaluator import Evaluator
 
@@ -53,8 +54,8 @@ def test_the_weights_find_the_centre_of_the_globals_when_the_heights_mislead(mon
     """With tens of thousands of latents, Laplace's error moves the top of the heights as far."""
     tune, distances = Laplace.tune, []
 
-    def misled(self, centre, offsets, rng):
-        found = tune(self, centre + 5 * offsets[:, 0], offsets, rng)
+    def misled(self, centre, offsets):
+        found = tune(self, centre + 5 * offsets[:, 0], offsets)
         distances.append(np.linalg.norm(np.linalg.solve(offsets, found - centre)))
         return found
 
@@ -212,6 +213,8 @@ def test_centred_latents_that_are_narrower_than_floating_point_add_no_mass():
     density, size = Target(log_density, init=jnp.ones(201)).density(), 200
     plan = arrange(sparse.eye_array(size, format="csr", dtype=bool), np.zeros(size, int), 1000)
     model, is_global = Evaluator(density.model, density.layout), np.arange(size + 1) == 0
-    latents = Laplace(model, is_global, plan, np.ones(size + 1), exact=True)
-    logs = latents.draw(latents.fit(np.array([[-5.0], [-45.0]])), np.random.default_rng(0))[0][0]
+    latents = Laplace(
+        OnHost(model, np.random.default_rng(0)), is_global, plan, np.ones(size + 1), exact=True
+    )
+    logs = latents.draw(latents.fit(np.array([[-5.0], [-45.0]])))[0][0]
     assert abs(logs[0]) < 1e-6 and np.isnan(logs[1])

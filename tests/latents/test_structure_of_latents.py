@@ -7,11 +7,13 @@ from scipy import sparse, stats
 import jaxnc
 from jaxnc.auto.latents.arrangement import arrange
 from jaxnc.auto.latents.bend import Bend
-from jaxnc.auto.latents.laplace import Laplace, defensive_noise
+from jaxnc.auto.latents.gaussians import defensive_noise
+from jaxnc.auto.latents.laplace import Laplace
 from jaxnc.auto.latents.piecewise import Table
 from jaxnc.auto.latents.sparsity import find_pattern
 from jaxnc.auto.latents.split import conditionals
 from jaxnc.auto.latents.tables import Tables
+from jaxnc.auto.machines import OnHost
 from jaxnc.core.evaluator import Evaluator
 
 
@@ -90,7 +92,7 @@ def test_the_factor_read_from_coloured_products_is_that_of_the_whole_matrix(name
 
 @pytest.mark.quick
 def test_defensive_noise_is_unbiased_and_sees_a_tail_that_normal_noise_would_not():
-    noise, logs = defensive_noise(np.random.default_rng(0), (200_000, 4), 0.03)
+    noise, logs = defensive_noise(OnHost(None, np.random.default_rng(0)), (200_000, 4), 0.03)
     for values, exact in (1.0, 1.0), (noise[:, 0] > 5, stats.norm.sf(5)):
         ratios = np.exp(logs) * values / exact
         stderr = ratios.std() / len(ratios) ** 0.5
@@ -130,12 +132,12 @@ def test_tables_follow_their_trend_only_where_it_holds(width, place, is_free):
     """Log-gamma latents about the one global, so their integral is 1 wherever that is."""
     model = evaluator_of(lambda x: jnp.sum(2 * (x[1:] - x[0]) - jnp.exp(x[1:] - x[0])), 101)
     none, rng = np.zeros(0, int), np.random.default_rng(0)
-    tables = Tables(model, np.arange(101) == 0, none, none, np.zeros(101))
+    tables = Tables(OnHost(model, rng), np.arange(101) == 0, none, none, np.zeros(101))
     with np.errstate(all="ignore"):
-        tables.tune(np.zeros(1), np.array([[width]]), rng)
+        tables.tune(np.zeros(1), np.array([[width]]))
         spent, fit = model.spent, tables.fit(np.full((400, 1), place * width))
         assert (model.spent == spent) == is_free
-        weights = np.exp(tables.draw(fit, rng)[0]).mean(axis=0)
+        weights = np.exp(tables.draw(fit)[0]).mean(axis=0)
     assert weights.std() < 0.5 and abs(weights.mean() - 1) < 4 * stats.sem(weights)
 
 
@@ -149,7 +151,9 @@ def test_the_trend_of_the_modes_saves_steps_and_changes_no_fit(width):
 
     model, rng = evaluator_of(log_density, 101), np.random.default_rng(0)
     arrangement = arrange(sparse.eye_array(100, dtype=bool, format="csr"), np.zeros(100, int), 1e3)
-    latents = Laplace(model, np.arange(101) == 0, arrangement, np.zeros(101), exact=False)
+    latents = Laplace(
+        OnHost(model, rng), np.arange(101) == 0, arrangement, np.zeros(101), exact=False
+    )
     places = width * np.linspace(-3, 3, 512)[:, None]
 
     def cost():
@@ -160,5 +164,5 @@ def test_the_trend_of_the_modes_saves_steps_and_changes_no_fit(width):
     with np.errstate(all="ignore"):
         latents.heights(np.zeros((1, 1)))
         before = cost()
-        latents.tune(np.zeros(1), np.array([[width]]), rng)
+        latents.tune(np.zeros(1), np.array([[width]]))
         assert cost() <= (2 * len(places) if width < 1 else before) and before > 3 * len(places)

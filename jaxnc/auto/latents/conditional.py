@@ -1,12 +1,12 @@
-"""The interface of an approximation to the density of the latents given the globals."""
+"""The planner's side of integrating latents out: fitting as needed, pricing, checking, tuning."""
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxnc.core.evaluator import Evaluator
+from jaxnc.auto.machines import OnHost
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite
 
@@ -38,28 +38,16 @@ class Conditional(abc.ABC):
     exact = False
     noise = 0.0
 
-    def __init__(self, model: Evaluator, is_global: Rows, entries: int) -> None:
-        self.model = model
-        self.globals_ = np.flatnonzero(is_global)
-        self.latents = np.flatnonzero(~is_global)
+    def __init__(self, machine: OnHost, globals_: Rows, places: Rows, entries: int) -> None:
+        self.machine = machine
+        self.model = machine.model
+        self.globals_ = globals_
+        self.places = places
         self._batch = int(np.clip(_BATCH_ENTRIES // entries, 1, 1024))
         self._best = -np.inf
         self._frozen = False
         self._fitted = 0
         self._spent = 0
-
-    def join(self, globals_: Rows, latents: Rows) -> Rows:
-        """The positions with these parts."""
-        positions = np.empty((*latents.shape[:-1], self.model.dim))
-        positions[..., self.globals_] = globals_
-        positions[..., self.latents] = latents
-        return positions
-
-    def slopes(self, globals_: Rows, latents: Rows) -> tuple[Rows, Rows]:
-        """The log density, and its gradient in the latents, for any leading axes."""
-        positions = self.join(globals_, latents).reshape(-1, self.model.dim)
-        values, slopes = self.model.slopes(positions)
-        return values.reshape(latents.shape[:-1]), slopes[:, self.latents].reshape(latents.shape)
 
     def _in_batches(
         self, fit: Callable[[Rows], Any], globals_: Rows, priced: bool
@@ -106,12 +94,13 @@ class Conditional(abc.ABC):
         drawing, algebra = self.costs
         return fitting + drawing, (fitting + drawing) * self.model.effort + algebra
 
-    def variance(self, globals_: Rows, rng: np.random.Generator) -> float:
-        """That of the log weight at given globals, on average over these."""
+    def variance(self, fits: Iterable[Any]) -> float:
+        """That of the log weight at given globals, on average over these fits."""
         gaps = []
-        for fit in self.fits(globals_):
-            first, second = (np.logaddexp.reduce(self.draw(fit, rng)[0]) for _ in range(2))
-            gaps.append(finite(first - second, 10.0))
+        for fit in fits:
+            first, second = (np.logaddexp.reduce(self.draw(fit)[0]) for _ in range(2))
+            # Globals that have no mass give −∞ twice. Any other failure counts as noise.
+            gaps.append(np.where(first == second, 0, finite(first - second, 10.0)))
         return float(np.mean(np.concatenate(gaps) ** 2) / 2)
 
     @property
@@ -132,11 +121,11 @@ class Conditional(abc.ABC):
         """Let later fits begin from this one."""
 
     @abc.abstractmethod
-    def draw(self, fit: Any, rng: np.random.Generator) -> tuple[Rows, Rows]:
+    def draw(self, fit: Any) -> tuple[Rows, Rows]:
         """Log weights of shape (paths, rows), and their positions."""
 
     @abc.abstractmethod
-    def check(self, globals_: Rows, elsewhere: Rows, rng: np.random.Generator) -> None:
+    def check(self, globals_: Rows, elsewhere: Rows) -> None:
         """Raise `Unsuitable` if the latents `elsewhere` show mass that the fit here lacks."""
 
     def probe(self, globals_: Rows, afar: Rows) -> None:  # noqa: B027
@@ -146,7 +135,7 @@ class Conditional(abc.ABC):
         """As `check`, for modes of the whole target, each at its own globals."""
 
     @abc.abstractmethod
-    def tune(self, globals_: Rows, offsets: np.ndarray, rng: np.random.Generator) -> Rows:
+    def tune(self, globals_: Rows, offsets: np.ndarray) -> Rows:
         """Adapt to typical globals: their centre plus `offsets` (columns) times normal noise.
 
         Returns that centre, or a better one if the weights show that the heights had it wrong.

@@ -2,16 +2,15 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from jaxnc.auto.latents.conditional import Conditional, Unsuitable
-from jaxnc.auto.latents.quadrature import LARGEST_BLOCK, Peaks, Quadrature
+from jaxnc.auto.latents.quadrature import LARGEST_BLOCK, Fit, Peaks, Quadrature
 from jaxnc.auto.machines import OnHost
-from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite
 
@@ -68,11 +67,6 @@ def find_blocks(graph: sparse.csr_array, is_global: Rows) -> Rows | None:
     return None
 
 
-class _Fit(NamedTuple):
-    globals_: Rows
-    peaks: Peaks
-
-
 class Groups(Conditional):
     """A `Quadrature` of log-concave groups, with as many Newton steps as each row needs."""
 
@@ -81,43 +75,38 @@ class Groups(Conditional):
     least_fineness = 1.0
 
     def __init__(self, machine: OnHost, quadrature: Quadrature, start: Rows) -> None:
-        model = machine.model
-        is_global = np.isin(np.arange(model.dim), quadrature.globals_)
-        super().__init__(model, is_global, quadrature.num_nodes * model.dim)
-        self.latents = quadrature.blocks.ravel()
-        self.quadrature = quadrature
-        self.start = start[self.latents]
-        self._machine = machine
+        entries = quadrature.num_nodes * machine.model.dim
+        super().__init__(machine, quadrature.globals_, quadrature.places, entries)
+        self.latents = quadrature
+        self.start = start[self.places]
         # Heights must be free of noise. With shifts that differ, the groups' errors still cancel.
         self._fixed_uniforms = machine.uniform(quadrature.uniforms_shape(1))
 
     @classmethod
     def of(
-        cls, model: Evaluator, blocks: Rows, start: Rows, widths: Rows, elsewhere: Rows,
-        rng: np.random.Generator,
-    ) -> Self | None:  # fmt: skip
+        cls, machine: OnHost, blocks: Rows, start: Rows, widths: Rows, elsewhere: Rows
+    ) -> Self | None:
         """None unless the density's terms keep the groups apart, and they pass a first `check`."""
-        machine = OnHost(model, rng)
-        globals_ = np.setdiff1d(np.arange(model.dim), blocks)
+        globals_ = np.setdiff1d(np.arange(machine.model.dim), blocks)
         widths = np.median(widths[blocks], axis=1)
-        quadrature = Quadrature(globals_, blocks, widths, cls.least_fineness)
+        quadrature = Quadrature(globals_, blocks.ravel(), widths, cls.least_fineness)
         groups = cls(machine, quadrature.for_the_data(machine, start), start)
         try:
-            groups._test_separation(start[None, globals_], rng)
-            groups.check(start[globals_], elsewhere, rng)
+            groups._test_separation(start[None, globals_])
+            groups.check(start[globals_], elsewhere)
         except Unsuitable:
             return None
         return groups
 
-    def _test_separation(self, globals_: Rows, rng: np.random.Generator) -> None:
+    def _test_separation(self, globals_: Rows) -> None:
         """Moving half of the groups changes their own terms alone, and no group lacks any."""
-        quadrature = self.quadrature
+        quadrature = self.latents
         here = quadrature.by_block(self.start[None])
-        there = here + quadrature.widths[:, None, None] * rng.standard_normal(here.shape)
-        is_moved = rng.permutation(here.shape[2]) % 2 == 0
+        there = here + quadrature.widths[:, None, None] * self.machine.normal(here.shape)
+        is_moved = self.machine.rng.permutation(here.shape[2]) % 2 == 0
         latents = np.stack([here, there, np.where(is_moved, there, here)])
-        before, after, mixed = quadrature.log_densities(self._machine, globals_, latents)[0]
-        totals = self.model.values(quadrature.positions(self._machine, globals_, latents))
+        before, after, mixed = quadrature.log_densities(self.machine, globals_, latents)[0]
+        totals = self.model.values(quadrature.positions(self.machine, globals_, latents))
         are_apart = np.allclose(mixed, np.where(is_moved, after, before), 1e-4, 1e-4)
         are_whole = np.isclose(totals[1] - totals[0], np.sum(after - before), 1e-3, 0.1)
         if not (are_apart and are_whole and np.all(after != before)):
@@ -125,20 +114,20 @@ class Groups(Conditional):
 
     @property
     def costs(self) -> tuple[float, float]:
-        count = self.quadrature.num_nodes
-        return count + 1, 20 * count * len(self.latents)
+        count = self.latents.num_nodes
+        return count + 1, 20 * count * len(self.places)
 
-    def fit(self, globals_: Rows) -> _Fit:
+    def fit(self, globals_: Rows) -> Fit:
         return self._climbed(globals_, np.tile(self.start, (len(globals_), 1)))
 
-    def _climbed(self, globals_: Rows, starts: Rows) -> _Fit:
-        quadrature = self.quadrature
-        peaks = quadrature.start(self._machine, starts)
+    def _climbed(self, globals_: Rows, starts: Rows) -> Fit:
+        quadrature = self.latents
+        peaks = quadrature.start(self.machine, starts)
         *by_group, rest = map(np.array, peaks)
         rows = np.arange(len(globals_))
         for _ in range(_TUNING.most_steps):
             old = Peaks._make([*(x[..., rows, :] for x in by_group), rest[rows]])
-            new = quadrature.climbed(self._machine, globals_[rows], old)
+            new = quadrature.climbed(self.machine, globals_[rows], old)
             for whole, part in zip(by_group, new[:-1], strict=True):
                 whole[..., rows, :] = part
             rest[rows] = new.rest
@@ -147,41 +136,39 @@ class Groups(Conditional):
             rows = rows[is_unsure.any(axis=1) & np.isfinite(new.rest)]
             if not len(rows):
                 break
-        return _Fit(globals_, Peaks._make([*by_group, rest]))
+        return Fit(globals_, Peaks._make([*by_group, rest]))
 
-    def log_masses(self, fit: _Fit) -> Rows:
-        return self.quadrature.weighed(self._machine, *fit, self._fixed_uniforms)[0]
+    def log_masses(self, fit: Fit) -> Rows:
+        return self.latents.weighed(self.machine, *fit, self._fixed_uniforms)[0]
 
-    def begin_from(self, fit: _Fit, row: int) -> None:
-        self.start = fit.peaks.centres[:, row].ravel()
+    def begin_from(self, fit: Fit, row: int) -> None:
+        self.start = fit.modes[row]
         widths = np.median(np.stack(fit.peaks.widths)[:, row], axis=1)
-        self.quadrature = dataclasses.replace(self.quadrature, widths=widths)
+        self.latents = dataclasses.replace(self.latents, widths=widths)
 
-    def draw(self, fit: _Fit, rng: np.random.Generator) -> tuple[Rows, Rows]:
-        uniforms = rng.random(self.quadrature.uniforms_shape(len(fit.globals_)))
-        logs, positions = self.quadrature.weighed(self._machine, *fit, uniforms)
-        return logs[None], positions[None]
+    def draw(self, fit: Fit) -> tuple[Rows, Rows]:
+        return self.latents.draw(self.machine, fit)
 
-    def log_conditionals(self, positions: Rows, rng: np.random.Generator) -> Rows:
+    def log_conditionals(self, positions: Rows) -> Rows:
         """For each position, the log density of each group's latents given its globals."""
-        quadrature = self.quadrature
+        quadrature = self.latents
         found = []
         for rows in np.array_split(positions, -(-len(positions) // self._batch)):
             fit = self.fit(rows[:, self.globals_])
-            uniforms = rng.random(quadrature.uniforms_shape(len(rows)))
-            own = quadrature.by_block(rows[:, self.latents])[None]
-            heights = quadrature.log_densities(self._machine, fit.globals_, own)[0][0]
-            found.append(heights - quadrature.integrated(self._machine, *fit, uniforms)[0])
+            uniforms = self.machine.uniform(quadrature.uniforms_shape(len(rows)))
+            own = quadrature.by_block(rows[:, self.places])[None]
+            heights = quadrature.log_densities(self.machine, fit.globals_, own)[0][0]
+            found.append(heights - quadrature.integrated(self.machine, *fit, uniforms)[0])
         return np.vstack(found)
 
-    def _test_towards(self, fit: _Fit, positions: Rows, shares: Rows | float) -> None:
+    def _test_towards(self, fit: Fit, positions: Rows, shares: Rows | float) -> None:
         """A log-concave density falls ever faster on the way from its mode to these positions."""
-        quadrature = self.quadrature
+        quadrature = self.latents
         globals_ = np.broadcast_to(fit.globals_, (len(positions), len(self.globals_)))
         modes = fit.peaks.centres
-        offsets = shares * (quadrature.by_block(positions[:, self.latents]) - modes)
+        offsets = shares * (quadrature.by_block(positions[:, self.places]) - modes)
         latents = modes + np.multiply.outer([1, 1 - _TUNING.inwards], offsets)
-        far, nearer = quadrature.log_densities(self._machine, globals_, latents)[0]
+        far, nearer = quadrature.log_densities(self.machine, globals_, latents)[0]
         drops = fit.peaks.heights - far
         rises = (nearer - far) / _TUNING.inwards
         # Where some point is higher than the mode, the drop itself is at fault.
@@ -189,7 +176,7 @@ class Groups(Conditional):
         faults = finite(faults / (1 + _TUNING.relative_slack * (abs(drops) + abs(rises))))
         rows = np.flatnonzero(faults.max(axis=1) > 1)[: _TUNING.most_faults]
         if len(rows):
-            found = quadrature.positions(self._machine, globals_, latents[0])[rows]
+            found = quadrature.positions(self.machine, globals_, latents[0])[rows]
             raise Unsuitable("The density of some group is not log-concave.", found)
 
     def probe(self, globals_: Rows, afar: Rows) -> None:
@@ -199,7 +186,7 @@ class Groups(Conditional):
             rows = slice(start, start + self._batch)
             self._test_towards(fit, afar[rows], shares[rows])
 
-    def check(self, globals_: Rows, elsewhere: Rows, rng: np.random.Generator) -> None:
+    def check(self, globals_: Rows, elsewhere: Rows) -> None:
         self.probe(globals_, np.vstack([elsewhere, elsewhere]))
 
     def explain(self, positions: Rows) -> None:
@@ -208,25 +195,22 @@ class Groups(Conditional):
     def _finer(self) -> Iterator[Quadrature]:
         """The present quadrature, and then ever finer ones, each of which takes its place."""
         for fineness in _TUNING.finenesses:
-            if fineness >= self.quadrature.fineness:
-                self.quadrature = dataclasses.replace(self.quadrature, fineness=fineness)
-                yield self.quadrature
+            if fineness >= self.latents.fineness:
+                self.latents = dataclasses.replace(self.latents, fineness=fineness)
+                yield self.latents
 
-    def refine(self, typical: Rows, rng: np.random.Generator) -> None:
+    def refine(self, typical: Rows) -> None:
         """Take the coarsest lattice that leaves little noise at these rows of globals."""
         fits = list(self._in_batches(self.fit, typical, priced=False))
         for _ in self._finer():
-            first, second = (np.hstack([self.draw(x, rng)[0] for x in fits]) for _ in range(2))
-            # Globals that have no mass give −∞ twice. Any other failure counts as noise.
-            gaps = np.where(first == second, 0, finite(first - second, 10.0))
-            self.noise = float(np.mean(gaps**2) / 2)
+            self.noise = self.variance(fits)
             if self.noise < _TUNING.variance:
                 return
         raise Unsuitable("The groups are too irregular for a lattice.")
 
-    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
-        noise = rng.standard_normal((_TUNING.num_trials, len(globals_)))
-        self.refine(globals_ + noise.clip(-2, 2) @ offsets.T, rng)
+    def tune(self, globals_: Rows, offsets: Rows) -> Rows:
+        noise = self.machine.normal((_TUNING.num_trials, len(globals_)))
+        self.refine(globals_ + noise.clip(-2, 2) @ offsets.T)
         return globals_
 
 
@@ -239,15 +223,13 @@ class IrregularGroups(Groups):
     least_fineness = _TUNING.finenesses[2]
     _afar: Rows = ()
 
-    def _test_towards(self, fit: _Fit, positions: Rows, shares: Rows | float) -> None:
-        quadrature = self.quadrature
-        machine = self._machine
+    def _test_towards(self, fit: Fit, positions: Rows, shares: Rows | float) -> None:
+        quadrature = self.latents
+        machine = self.machine
         globals_ = np.broadcast_to(fit.globals_, (len(positions), len(self.globals_)))
-        modes = quadrature.as_rows(fit.peaks.centres)
-        others = self._climbed(
-            globals_, modes + shares * (positions[:, self.latents] - modes)
-        ).peaks
-        log_masses = quadrature.log_masses(machine, others)
+        modes = fit.modes
+        others = self._climbed(globals_, modes + shares * (positions[:, self.places] - modes)).peaks
+        log_masses = quadrature.log_masses_by_group(machine, others)
         for finer in self._finer():
             whole = finer.integrated(machine, *fit, self._fixed_uniforms)[0]
             weights = others.heights + finer.log_node_volumes(machine, fit.peaks, others.places)
@@ -262,9 +244,9 @@ class IrregularGroups(Groups):
         self._afar = max(self._afar, starts, key=len)
         super().probe(globals_, starts)
 
-    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
+    def tune(self, globals_: Rows, offsets: Rows) -> Rows:
         """A second mode may appear only at other globals, so the climbs are made there too."""
-        super().tune(globals_, offsets, rng)
-        typical = globals_ + rng.standard_normal((len(self._afar), len(globals_))) @ offsets.T
+        super().tune(globals_, offsets)
+        typical = globals_ + self.machine.normal((len(self._afar), len(globals_))) @ offsets.T
         self._test_towards(self.fit(typical), self._afar, 1.0)
         return globals_

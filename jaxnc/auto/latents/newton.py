@@ -4,21 +4,18 @@ A Hessian costs a gradient for each colour, so an old one serves for as long as 
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxnc.auto.latents.arrangement import Arrangement
 from jaxnc.auto.latents.factor import Factor
+from jaxnc.auto.latents.gaussians import Fit, Gaussians
+from jaxnc.auto.machines import OnHost
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite
 
 # Hessians for one row, and retreats within one step, each of which quarters it.
 _MOST_HESSIANS = 40
 _MOST_RETREATS = 8
-# A row that ends with a gap below this has found its mode.
-_CLOSE = 0.1
 # A row has stalled if a step gains less than this share of what its own Hessian promised.
 _STALLED = 0.01
 # A new Hessian and its step shrink the gap by about the first factor. An old one must do as
@@ -27,55 +24,26 @@ _NEWTON_FACTOR = 1e-3
 _SLOWEST_FACTOR = 0.6
 
 
-class Fit(NamedTuple):
-    """The modes, with the `products` of their Hessians and each colour's vector.
-
-    Attributes:
-        gaps: The squared length of each row's last Newton step, in widths.
-    """
-
-    globals_: Rows
-    modes: Rows
-    products: Rows
-    factor: Factor
-    gaps: Rows
-
-    @property
-    def converged(self) -> Rows:
-        """Whether each row has found its mode."""
-        return self.gaps < _CLOSE
-
-
 @dataclasses.dataclass
 class Newton:
-    """The solver for one arrangement of latents.
+    """The planner's solver, in which each row takes as many steps as it needs."""
 
-    Attributes:
-        slopes: The log density and its gradient, from the globals and the latents.
-        units: The steps of differences. Hessians are in these units.
-        rounding: The relative error of a log density.
-    """
+    machine: OnHost
+    gaussians: Gaussians
 
-    slopes: Callable[[Rows, Rows], tuple[Rows, Rows]]
-    arrangement: Arrangement
-    units: Rows
-    rounding: float
+    def slopes(self, globals_: Rows, latents: Rows) -> tuple[Rows, Rows]:
+        """The log densities, and their gradients in the latents."""
+        return self.gaussians.slopes(self.machine, globals_, latents)
 
     def hessians(self, globals_: Rows, latents: Rows, slopes: Rows) -> Rows:
         """Their products with the vector of each colour."""
-        moved = latents[:, None] + self.arrangement.vectors * self.units
-        return (slopes[:, None] - self.slopes(globals_[:, None], moved)[1]) * self.units
+        vectors = self.gaussians.arrangement.vectors
+        moved = self.gaussians.moved_slopes(self.machine, globals_, latents, vectors)[1]
+        return slopes[:, None] * self.gaussians.units - moved
 
     def _steps(self, factor: Factor, slopes: Rows) -> tuple[Rows, Rows]:
-        whitened = factor.solve(slopes * self.units)
-        return self.units * factor.solve_transposed(whitened), np.sum(whitened**2, axis=1)
-
-    def one_step(self, globals_: Rows, starts: Rows) -> Fit:
-        """For Gaussian latents."""
-        slopes = self.slopes(globals_, starts)[1]
-        factor = self.arrangement.factorise(products := self.hessians(globals_, starts, slopes))
-        modes = starts + self._steps(factor, slopes)[0]
-        return Fit(globals_, modes, products, factor, np.where(factor.sound, 0.0, np.inf))
+        whitened = factor.solve(slopes * self.gaussians.units)
+        return self.gaussians.units * factor.solve_transposed(whitened), np.sum(whitened**2, axis=1)
 
     def _advance(
         self, globals_: Rows, state: list[Rows], rows: Rows, steps: Rows, stale: Rows
@@ -92,7 +60,7 @@ class Newton:
             found = tried, *self.slopes(globals_[at], tried)
             # From a steep wall, an old Hessian's step can land a little higher, but far beyond.
             least = _STALLED * stale[at] * np.sum(slopes[at] * steps[trying], axis=1)
-            rose = found[1] >= values[at] + finite(least) - self.rounding * abs(values[at])
+            rose = found[1] >= values[at] + finite(least) - self.gaussians.slack(values[at])
             for old, new in zip(state, found, strict=True):
                 old[at[rose]] = new[rose]
             # A step that fails says that an old Hessian is too old.
@@ -105,7 +73,7 @@ class Newton:
 
         A row has settled once its gap is below the `tolerance`.
         """
-        plan = self.arrangement
+        plan = self.gaussians.arrangement
         count = len(globals_)
         modes, values, slopes = state = [starts, *self.slopes(globals_, starts)]
         stale = np.full(count, products is not None)

@@ -9,14 +9,15 @@ Arrays of latents have the shape (block, rows, groups), so that their long axes 
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
+from jaxnc.auto.latents.base import Latents
 from jaxnc.auto.machines import Machine
 from jaxnc.core.types import Rows
-from jaxnc.numerics.arrays import finite, log, take_columns
+from jaxnc.numerics.arrays import finite, log
 from jaxnc.numerics.lattices import Lattice
 
 LARGEST_BLOCK = 4
@@ -34,7 +35,7 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @functools.cache
-def _stencil(dim: int) -> np.ndarray:
+def stencil(dim: int) -> np.ndarray:
     """The origin, a step each way along each axis, and one along each pair of axes."""
     unit = np.eye(dim)
     one, other = np.triu_indices(dim, 1)
@@ -73,6 +74,18 @@ class Peaks(NamedTuple):
         return centres + sum(whitened[:, i, None] * axis for i, axis in enumerate(self.axes))
 
 
+class Fit(NamedTuple):
+    """The peaks of the groups at each row of globals."""
+
+    globals_: Rows
+    peaks: Peaks
+
+    @property
+    def modes(self) -> Rows:
+        """As rows of latents."""
+        return self.peaks.centres.swapaxes(0, 1).reshape(len(self.globals_), -1)
+
+
 def _newton_step(machine: Machine, drops: Rows, old_axes: Rows) -> tuple[Rows, Rows, Rows]:
     """New axes, the step and its gain, from how far each point of the stencil lies below the first.
 
@@ -102,22 +115,26 @@ def _newton_step(machine: Machine, drops: Rows, old_axes: Rows) -> tuple[Rows, R
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Quadrature:
-    """Where the groups lie in a position, and the rule for each.
+class Quadrature(Latents):
+    """The rule for each group.
 
     Attributes:
-        blocks: The places of the latents, with a column for each group.
         widths: About those of the latents of a block. The first differences go so far.
         fineness: The nodes, as a multiple of the fewest.
+        num_newton: The steps from an anchor to the points around which the lattices lie.
         owners: For each term of the density, the group that it reads; or their number, if none.
             Indices are data, so `for_the_data` finds these for each data set.
     """
 
-    globals_: np.ndarray
-    blocks: np.ndarray
     widths: np.ndarray
     fineness: float = 1.0
+    num_newton: int = 2
     owners: Rows = None
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """The places of the latents, with a column for each group."""
+        return self.places.reshape(len(self.widths), -1)
 
     @property
     def num_nodes(self) -> int:
@@ -140,10 +157,9 @@ class Quadrature:
         """A row for each row of globals, under each leading index of the latents."""
         rows = self.as_rows(latents)
         repeated = machine.xp.tile(globals_, (len(rows) // len(globals_), 1))
-        places = np.argsort(np.append(self.globals_, self.blocks))
-        return take_columns(machine.xp.hstack([repeated, rows]), places)
+        return self.join(machine, repeated, rows)
 
-    def for_the_data(self, machine: Machine, position: Rows) -> "Quadrature":
+    def for_the_data(self, machine: Machine, position: Rows) -> Self:
         """The same with its `owners`. Each term changes with the bits of its own group's number."""
         count = self.blocks.shape[1]
         bits = 2 ** np.arange(count.bit_length())
@@ -178,8 +194,8 @@ class Quadrature:
         """One Newton step of each group. One that went down tries a shorter step next."""
         xp = machine.xp
         tried = old.centres
-        stencil = machine.array(_stencil(len(self.blocks)))[..., None, None]
-        values, rest = self.log_densities(machine, globals_, old.around(tried, stencil))
+        offsets = machine.array(stencil(len(self.blocks)))[..., None, None]
+        values, rest = self.log_densities(machine, globals_, old.around(tried, offsets))
         axes, steps, gains = _newton_step(machine, values[0] - values[1:], old.axes)
         has_risen = (values[0] >= old.heights - _SLACK) & xp.isfinite(gains + axes.sum(axis=(0, 1)))
         # If no step has succeeded yet, the stencil itself may reach beyond an edge.
@@ -188,16 +204,24 @@ class Quadrature:
         kept = old.places, old.heights, old_axes, old.steps / 4, old.gains
         return Peaks._make([*jax.tree.map(functools.partial(xp.where, has_risen), new, kept), rest])
 
+    def fit(self, machine: Machine, globals_: Rows, anchors: Rows) -> Fit:
+        advance = lambda peaks, _: (self.climbed(machine, globals_, peaks), None)
+        peaks = machine.scan(advance, self.start(machine, anchors), self.num_newton)[0]
+        return Fit(globals_, peaks)
+
     def _log_volumes(self, machine: Machine, peaks: Peaks) -> Rows:
         """Those of the axes; NaN where floating point cannot hold them."""
         widths = machine.xp.stack(peaks.widths)
         is_held = widths > _LEAST_ROUNDINGS * np.finfo(machine.dtype).eps * abs(peaks.places)
         return log(machine.xp.where(is_held, widths, np.nan)).sum(axis=0)
 
-    def log_masses(self, machine: Machine, peaks: Peaks) -> Rows:
+    def log_masses_by_group(self, machine: Machine, peaks: Peaks) -> Rows:
         """Laplace's approximation to each group's log integral, which takes no more evaluations."""
         tops = peaks.heights + machine.xp.minimum(peaks.gains, 1)
         return tops + self._log_volumes(machine, peaks) + len(self.blocks) * _LOG_ROOT_TWO_PI
+
+    def log_masses(self, machine: Machine, fit: Fit) -> Rows:
+        return fit.peaks.rest + self.log_masses_by_group(machine, fit.peaks).sum(axis=1)
 
     def log_node_volumes(self, machine: Machine, peaks: Peaks, latents: Rows) -> Rows:
         """What a node at these latents would stand for, in the lattices around the peaks."""
@@ -242,6 +266,11 @@ class Quadrature:
         positions = self.positions(machine, globals_, latents)
         ratios = machine.xp.where(logs == -np.inf, logs, logs - values)
         return machine.values(positions) + ratios.sum(axis=1), positions
+
+    def draw(self, machine: Machine, fit: Fit) -> tuple[Rows, Rows]:
+        uniforms = machine.uniform(self.uniforms_shape(len(fit.globals_)))
+        logs, positions = self.weighed(machine, *fit, uniforms)
+        return logs[None], positions[None]
 
     def uniforms_shape(self, num_rows: int) -> tuple[int, int, int]:
         """That of the uniforms for so many rows."""

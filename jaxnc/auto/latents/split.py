@@ -15,6 +15,7 @@ from jaxnc.auto.latents.groups import Groups, IrregularGroups, find_blocks
 from jaxnc.auto.latents.laplace import Laplace
 from jaxnc.auto.latents.sparsity import find_pattern
 from jaxnc.auto.latents.tables import Tables
+from jaxnc.auto.machines import OnHost
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite
@@ -96,9 +97,10 @@ def _small_sites(model: Evaluator, point: Rows) -> Rows:
 
 
 def _tabulated(
-    model: Evaluator, graph: sparse.csr_array, scales: Rows, points: list[Rows], elsewhere: Rows
+    machine: OnHost, graph: sparse.csr_array, scales: Rows, points: list[Rows], elsewhere: Rows
 ) -> Iterator[Tables]:
     """Tables, if the latents are alone, or in pairs of which one is Gaussian given the other."""
+    model = machine.model
     pairs = np.flatnonzero(~scales)[np.stack(sparse.triu(graph[~scales][:, ~scales], 1).nonzero())]
     if len(np.unique(pairs)) < pairs.size:
         return
@@ -108,7 +110,7 @@ def _tabulated(
     ]
     if np.all(linear[0] | linear[1]):
         leaders, partners = np.where(linear[1], pairs, pairs[::-1])
-        yield Tables(model, scales, leaders, partners, points[-1])
+        yield Tables(machine, scales, leaders, partners, points[-1])
 
 
 def conditionals(
@@ -127,6 +129,7 @@ def conditionals(
     points = [x for x, kept in zip(points, usable, strict=True) if kept]
     if not points or model.walled.sum() > MOST_GLOBALS:
         return
+    machine = OnHost(model, rng)
     patterns = [find_pattern(model, x, rng) for x in points]
     graph = (patterns[0].graph + patterns[-1].graph).astype(bool)
     many = model.dim > MANY_LATENTS
@@ -146,7 +149,7 @@ def conditionals(
         # Far from the posterior a scale is pinned by the misfit, so its influence does not show.
         unseen = exact and many and hint is None
         if cheap or thin or unseen or strength > _LEAST_INFLUENCE:
-            yield Laplace(model, is_global, plan, points[-1], exact)
+            yield Laplace(machine, is_global, plan, points[-1], exact)
 
     if curved.sum() <= min(MOST_GLOBALS, 2 * np.sum(~curved)):
         scales = _shaping(model, places[0], curved, rng)
@@ -158,7 +161,7 @@ def conditionals(
     blocks = find_blocks(graph, known) if model.has_terms else None
 
     def grouped(kind: type[Groups]) -> list[Groups]:
-        found = None if blocks is None else kind.of(model, blocks, *places[-1], elsewhere, rng)
+        found = None if blocks is None else kind.of(machine, blocks, *places[-1], elsewhere)
         return [found] if found else []
 
     concave = grouped(Groups)
@@ -173,7 +176,7 @@ def conditionals(
         if np.sum(hubs) <= MOST_GLOBALS:
             scales = hubs if hubs.any() else np.arange(model.dim) == degrees.argmax()
         if scales.any() and (thin or strength > _LEAST_INFLUENCE):
-            yield from _tabulated(model, graph, scales, points, elsewhere)
+            yield from _tabulated(machine, graph, scales, points, elsewhere)
     # Without a global that they share, the whole target's product of margins serves better.
     if blocks is not None and degrees.max() > blocks.shape[1]:
         yield from grouped(IrregularGroups)

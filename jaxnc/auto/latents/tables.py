@@ -13,7 +13,7 @@ import numpy as np
 from jaxnc.auto.latents.conditional import LARGEST_VARIANCE, Conditional, Unsuitable
 from jaxnc.auto.latents.piecewise import Table
 from jaxnc.auto.latents.trend import Trend
-from jaxnc.core.evaluator import Evaluator
+from jaxnc.auto.machines import OnHost
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite
 
@@ -61,14 +61,15 @@ class Tables(Conditional):
     name = "tabulated"
 
     def __init__(
-        self, model: Evaluator, is_global: Rows, leaders: Rows, partners: Rows, start: Rows
+        self, machine: OnHost, is_global: Rows, leaders: Rows, partners: Rows, start: Rows
     ) -> None:
+        model = machine.model
         knots = max(_FEWEST_KNOTS, int(_KNOTS_FOR_1000_LATENTS * (model.dim / 1000) ** 0.25))
-        super().__init__(model, is_global, 4 * knots * model.dim)
-        alone = np.setdiff1d(self.latents, np.append(leaders, partners))
-        self.latents = np.concatenate([leaders, alone, partners])
+        alone = np.setdiff1d(np.flatnonzero(~is_global), np.append(leaders, partners))
+        places = np.concatenate([leaders, alone, partners])
+        super().__init__(machine, np.flatnonzero(is_global), places, 4 * knots * model.dim)
         self._pairs = len(partners)
-        centres, others = np.split(start[self.latents], [len(self.latents) - self._pairs])
+        centres, others = np.split(start[self.places], [len(self.places) - self._pairs])
         line = np.linspace(-_FIRST_REACH, _FIRST_REACH, knots)[:, None]
         self._knots = centres + line * np.maximum(1, abs(centres) / 4)
         self._partners = 0 * line + others
@@ -78,19 +79,29 @@ class Tables(Conditional):
     def costs(self) -> tuple[float, float]:
         return 2 * (1 + 2 * bool(self._pairs)), 150 * self._knots.size
 
+    def _join(self, globals_: Rows, latents: Rows) -> Rows:
+        positions = np.empty((*latents.shape[:-1], self.model.dim))
+        positions[..., self.globals_] = globals_
+        positions[..., self.places] = latents
+        return positions
+
+    def _slopes(self, globals_: Rows, latents: Rows) -> Rows:
+        """The gradient in the latents, for any leading axes."""
+        return self.machine.slopes(self._join(globals_, latents))[1][..., self.places]
+
     def _partner(self, globals_: Rows, values: Rows, start: Rows) -> tuple[Rows, Rows]:
         """The mode and the precision of the partners."""
         if not self._pairs:
             return start, start
         steps = 1 + abs(start)
         both = np.stack([np.concatenate([values, x], axis=-1) for x in (start, start + steps)])
-        here, there = self.slopes(globals_, both)[1][..., -self._pairs :]
+        here, there = self._slopes(globals_, both)[..., -self._pairs :]
         precision = finite(abs(here - there) / steps, 1.0) + 1e-300
         return start + finite(here / precision), precision
 
     def _tabulate(self, globals_: Rows, knots: Rows, starts: Rows) -> tuple[Table, Rows]:
         modes, precision = self._partner(globals_, knots, starts)
-        slopes = self.slopes(globals_, np.concatenate([knots, modes], axis=-1))[1]
+        slopes = self._slopes(globals_, np.concatenate([knots, modes], axis=-1))
         extra = np.zeros_like(knots)
         extra[..., : self._pairs] = -np.log(precision) / 2
         return Table.of(knots, slopes[..., : knots.shape[-1]], extra), modes
@@ -140,28 +151,27 @@ class Tables(Conditional):
         modes, precision = self._partner(fit.globals_, values, starts)
         terms = (np.log(precision) - noise**2 - math.log(2 * math.pi)) / 2
         latents = np.concatenate([values, modes + noise * precision**-0.5], axis=-1)
-        positions = self.join(fit.globals_, latents)
+        positions = self._join(fit.globals_, latents)
         log_prob = fit.table.log_prob(values).sum(axis=-1) + terms.sum(axis=-1)
-        heights = self.model.values(positions.reshape(-1, self.model.dim))
-        return heights.reshape(log_prob.shape) - log_prob, positions
+        return self.machine.values(positions) - log_prob, positions
 
     def _from_noise(self, fit: _Fit, noise: Rows) -> tuple[Rows, Rows]:
         own, others = np.split(noise, [self._knots.shape[1]], axis=-1)
         return self._weigh(fit, fit.table.quantile(own), others)
 
     def log_masses(self, fit: _Fit) -> Rows:
-        line = np.random.default_rng(0).standard_normal(len(self.latents))
+        line = np.random.default_rng(0).standard_normal(len(self.places))
         return self._from_noise(fit, np.tile(line, (len(fit.globals_), 1)))[0]
 
     def begin_from(self, fit: _Fit, row: int) -> None:
         table = Table(*(x[:, row] for x in fit.table))
         self._knots, self._partners = self._refined(table, fit.partners[:, row])
 
-    def draw(self, fit: _Fit, rng: np.random.Generator) -> tuple[Rows, Rows]:
-        noise = rng.standard_normal((len(fit.globals_), len(self.latents)))
+    def draw(self, fit: _Fit) -> tuple[Rows, Rows]:
+        noise = self.machine.normal((len(fit.globals_), len(self.places)))
         return self._from_noise(fit, np.stack([noise, -noise]))
 
-    def check(self, globals_: Rows, elsewhere: Rows, rng: np.random.Generator) -> None:
+    def check(self, globals_: Rows, elsewhere: Rows) -> None:
         """A spike between two knots leaves no trace in their slopes, but it does in the density."""
         one = self.fit(globals_[None])
         rows = np.arange(_NUM_MOVES)
@@ -169,8 +179,8 @@ class Tables(Conditional):
         fit = _Fit(globals_, Table(*map(spread, one.table)), spread(one.partners))
         medians = fit.table.quantile(np.zeros((_NUM_MOVES, self._knots.shape[1])))
         moved = medians.copy()
-        columns = rng.integers(medians.shape[1], size=_NUM_MOVES)
-        moved[rows[1:], columns[1:]] = elsewhere[rows % len(elsewhere), self.latents[columns]][1:]
+        columns = self.machine.rng.integers(medians.shape[1], size=_NUM_MOVES)
+        moved[rows[1:], columns[1:]] = elsewhere[rows % len(elsewhere), self.places[columns]][1:]
         logs = self._weigh(fit, moved, np.zeros((_NUM_MOVES, self._pairs)))[0]
         excess = logs - logs[0]
         distances = abs(moved - medians)[rows, columns]
@@ -178,18 +188,16 @@ class Tables(Conditional):
         if np.any((excess > _LARGEST_EXCESS) & (log_shares > _LEAST_LOG_SHARE)):
             raise Unsuitable("Some latents have mass that no table shows.")
 
-    def _interpolation(
-        self, centre: Rows, offsets: Rows, rng: np.random.Generator
-    ) -> _Interpolation | None:
+    def _interpolation(self, centre: Rows, offsets: Rows) -> _Interpolation | None:
         """That about this centre, if it is nearly as good as fresh tables."""
         heights = lambda rows: np.hstack([self._on_first_knots(x[None])[0].heights for x in rows])
         trend = Trend.of(heights, centre, offsets)
         between = _Interpolation(_Fit(centre, *self._on_first_knots(centre[None])), trend)
-        trials = centre + _TRIAL * rng.standard_normal((8, 1, len(centre))) @ offsets.T
+        trials = centre + _TRIAL * self.machine.normal((8, 1, len(centre))) @ offsets.T
         distances = [self._on_first_knots(x)[0].distance(between.at(x)[0]) for x in trials]
         return between if np.mean(distances) < _SMALL_MISFIT else None
 
-    def tune(self, globals_: Rows, offsets: Rows, rng: np.random.Generator) -> Rows:
+    def tune(self, globals_: Rows, offsets: Rows) -> Rows:
         for _ in range(2):
             self.begin_from(fit := self.fit(globals_[None]), 0)
         # Finding the mass takes more knots than holding it.
@@ -197,7 +205,7 @@ class Tables(Conditional):
         kept = np.linspace(0, len(self._knots) - 1, int(share * len(self._knots))).round()
         self._knots, self._partners = (x[kept.astype(int)] for x in (self._knots, self._partners))
         self.begin_from(self.fit(globals_[None]), 0)
-        if self.variance(np.tile(globals_, (16, 1)), rng) > LARGEST_VARIANCE:
+        if self.variance(self.fits(np.tile(globals_, (16, 1)))) > LARGEST_VARIANCE:
             raise Unsuitable("The latents are too irregular for their tables.")
-        self._between = self._interpolation(globals_, offsets, rng)
+        self._between = self._interpolation(globals_, offsets)
         return globals_

@@ -152,7 +152,6 @@ class Marginal(Integrand):
     """The density of the globals, from one mirrored pair of draws of the latents."""
 
     conditional: Conditional
-    rng: np.random.Generator
 
     @property
     def smooth(self) -> bool:
@@ -170,7 +169,7 @@ class Marginal(Integrand):
         return self.conditional.heights(points)
 
     def _pairs(self, fit: object) -> tuple[Rows, Rows]:
-        logs, positions = self.conditional.draw(fit, self.rng)
+        logs, positions = self.conditional.draw(fit)
         return logs + np.stack([self.log_copies(x) + 0 * x[:, 0] for x in positions]), positions
 
     def weigh(self, points: Rows, *, with_slopes: bool = False) -> Weighed:
@@ -183,7 +182,7 @@ class Marginal(Integrand):
         for fit in self.conditional.fits(points):
             draws = [self._pairs(fit) for _ in range(num_draws)]
             logs, positions = map(np.concatenate, zip(*draws, strict=True))
-            chosen = choose(self.rng, finite(logs, -np.inf))
+            chosen = choose(self.conditional.machine.rng, finite(logs, -np.inf))
             mean = np.logaddexp.reduce(logs) - np.log(len(logs))
             found.append((positions[chosen, np.arange(len(chosen))], mean))
         positions, means = map(np.concatenate, zip(*found, strict=True))

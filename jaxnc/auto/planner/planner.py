@@ -141,7 +141,7 @@ class Planner:
                     moved = folding.scatter(self.rng, others) if folding else others
                     own = np.any(abs(moved - others)[:, conditional.globals_] > 1e-3)
                     yield Marginal(
-                        model, conditional.globals_, folding if own else None, conditional, self.rng
+                        model, conditional.globals_, folding if own else None, conditional
                     )
         if model.dim <= _MOST_WITHOUT_STRUCTURE:
             yield Whole(model, np.arange(model.dim), folding) if folding else self._search.integrand
@@ -178,8 +178,8 @@ class Planner:
         if self.order.searches:
             count = whole.affordable(_PROBING_EFFORT, 16, _MOST_PROBES, 0.05) + 2
             latents.probe(around.centre, far_positions(self.model, self._seeds[0], count, self.rng))
-        latents.check(around.centre, self._others, self.rng)
-        return latents.tune(around.centre, around.matrix, self.rng)
+        latents.check(around.centre, self._others)
+        return latents.tune(around.centre, around.matrix)
 
     def _attempt(self, f: Integrand) -> Attempt | None:
         if isinstance(f, Marginal) and self.order.searches:

@@ -4,16 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnc.auto.latents.base import Latents
+from jaxnc.auto.latents.quadrature import stencil
 from jaxnc.auto.machines import Machine
 from jaxnc.auto.plans.frames import Frames
-from jaxnc.auto.plans.integrands import Integrand
 from jaxnc.core.types import Rows
-from jaxnc.numerics.arrays import where_rows
+from jaxnc.numerics.arrays import finite, where_rows
 
 # A step may lose this much, so that a climber whose frame misleads it can measure a new one.
 _SLACK = 0.02
 # Down an exponential wall a step gains 1.26 times what was foreseen, and can be much longer.
 _WALL = 1.15
+# The steps of differences, in widths: those of gradients, and those of values.
+_SHORT_STEP = 0.05
+_LONG_STEP = 0.5
 
 
 class Climbers(NamedTuple):
@@ -45,14 +49,61 @@ class Climbers(NamedTuple):
         )
 
 
-def climb(machine: Machine, f: Integrand, start: Climbers, count: int) -> tuple[Climbers, Rows]:
+class Quadratic(NamedTuple):
+    """Heights, slopes and minus the Hessians along some axes; and better anchors."""
+
+    heights: Rows
+    slopes: Rows
+    bends: Rows
+    anchors: Rows
+
+
+def _from_gradients(machine: Machine, centres: Rows, axes: Rows, anchors: Rows) -> Quadratic:
+    centres = centres[:, None]
+    points = machine.xp.concatenate([centres, centres + _SHORT_STEP * axes.mT], axis=1)
+    values, slopes = machine.slopes(points)
+    slopes = slopes @ axes
+    bends = (slopes[:, :1] - slopes[:, 1:]) / _SHORT_STEP
+    return Quadratic(values[:, 0], slopes[:, 0], (bends + bends.mT) / 2, anchors)
+
+
+def _from_heights(
+    machine: Machine, latents: Latents, centres: Rows, axes: Rows, anchors: Rows
+) -> Quadratic:
+    xp = machine.xp
+    count, dim = centres.shape
+    offsets = stencil(dim)
+    points = centres[:, None] + machine.array(_LONG_STEP * offsets) @ axes.mT
+    fit = latents.fit(machine, points.reshape(-1, dim), xp.repeat(anchors, len(offsets), axis=0))
+    heights = latents.log_masses(machine, fit).reshape(count, -1)
+    # A point without a value lies beyond an edge, and is only known to be far down.
+    drops = xp.minimum(finite(heights[:, :1] - heights, np.inf), 30 + abs(heights[:, :1]))
+    ahead = drops[:, 1 : 1 + dim]
+    behind = drops[:, 1 + dim : 1 + 2 * dim]
+    one, other = np.triu_indices(dim, 1)
+    places = np.diag(1 + dim + np.arange(dim))
+    places[one, other] = places[other, one] = 1 + 2 * dim + np.arange(len(one))
+    mixed = drops[:, places] - ahead[:, None] - ahead[..., None]
+    bends = xp.where(np.eye(dim) > 0, (ahead + behind)[:, None], mixed) / _LONG_STEP**2
+    slopes = (behind - ahead) / (2 * _LONG_STEP)
+    return Quadratic(heights[:, 0], slopes, bends, fit.modes[:: len(offsets)])
+
+
+def climb(
+    machine: Machine, latents: Latents, by_gradients: bool, start: Climbers, count: int
+) -> tuple[Climbers, Rows]:
     """The climbers after `count` steps, and their heights after each."""
     xp = machine.xp
 
     def advance(state: tuple[Climbers, Rows], _: Rows) -> tuple[tuple[Climbers, Rows], Rows]:
         old, lengths = state
         tried = old.centres + lengths[:, None] * old.steps
-        heights, slopes, bends, anchors = f.quadratic(machine, tried, old.frames.axes, old.anchors)
+        around = tried, old.frames.axes, old.anchors
+        heights, slopes, bends, anchors = (
+            _from_gradients(machine, *around)
+            if by_gradients
+            else _from_heights(machine, latents, *around)
+        )
         frames, to_frames, pivots = old.frames.with_precisions(machine, bends)
         whitened = to_frames @ slopes[..., None]
         steps = (frames.axes @ whitened)[..., 0]

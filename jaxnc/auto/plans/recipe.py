@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnc.auto.latents.base import Latents
 from jaxnc.auto.machines import Machine
 from jaxnc.auto.modes.relabelling import Relabelling, is_broken, is_exact
 from jaxnc.auto.planner.estimate import Estimate
 from jaxnc.auto.plans.climbing import Climbers, climb, recentre
 from jaxnc.auto.plans.designs import Design, RandomPairs
 from jaxnc.auto.plans.frames import Frames
-from jaxnc.auto.plans.integrands import Integrand
 from jaxnc.auto.plans.mixtures import Mixture, first_mixture
 from jaxnc.auto.plans.skew import Skew
 from jaxnc.core.chains import Weighted
@@ -66,6 +66,7 @@ class Recipe:
     """What carries over from the pilots to targets of their form.
 
     Attributes:
+        by_gradients: Whether its climbers have gradients. Otherwise they compare heights.
         starts: Points from which to climb. The first is a mode of a pilot.
         frame: The shape of that mode.
         anchor: Its latents.
@@ -78,7 +79,8 @@ class Recipe:
         num_recentrings: The steps from each mode towards the centre of its mass.
     """
 
-    integrand: Integrand
+    latents: Latents
+    by_gradients: bool
     starts: np.ndarray
     frame: Frames
     anchor: np.ndarray
@@ -92,14 +94,14 @@ class Recipe:
     candidates: np.ndarray | None = None
 
     def for_the_data(self, machine: Machine) -> "Recipe":
-        """The same, with an integrand that knows the machine's data set."""
-        near = map(machine.array, (self.starts[0], self.anchor))
-        return dataclasses.replace(self, integrand=self.integrand.for_the_data(machine, *near))
+        """The same, with latents that know the machine's data set."""
+        near = (machine.array(x[None]) for x in (self.starts[0], self.anchor))
+        position = self.latents.join(machine, *near)[0]
+        return dataclasses.replace(self, latents=self.latents.for_the_data(machine, position))
 
     def climb(self, machine: Machine, hint: Rows | None = None) -> tuple[Climbers, Rows]:
         """From the starts, of which a position that is known to be good replaces the last."""
         xp = machine.xp
-        f = self.integrand
         starts = machine.array(self.starts)
         anchors = machine.array(np.tile(self.anchor, (len(starts), 1)))
         home = starts[0]
@@ -108,11 +110,10 @@ class Recipe:
             best = xp.argmax(finite(machine.values(candidates), -np.inf), axis=1)
             starts = xp.vstack([starts[:1], candidates[np.arange(len(best)), best]])
         if hint is not None:
-            starts = xp.vstack([starts[:-1], hint[f.coordinates]])
-            anchors = xp.vstack([anchors[:-1], f.anchor_of(hint)[None]])
-        return climb(
-            machine, f, Climbers.at(machine, starts, home, self.frame, anchors), self.num_steps
-        )
+            starts = xp.vstack([starts[:-1], hint[self.latents.globals_]])
+            anchors = xp.vstack([anchors[:-1], hint[self.latents.places]])
+        start = Climbers.at(machine, starts, home, self.frame, anchors)
+        return climb(machine, self.latents, self.by_gradients, start, self.num_steps)
 
     def is_concave(self, machine: Machine, ends: Climbers, best: Rows) -> Rows:
         """Whether the top, the probes and some points around it lie under each other's tangents.
@@ -140,13 +141,14 @@ class Recipe:
         if self.symmetries is None:
             return np.ones(1, bool)
         xp = machine.xp
-        f = self.integrand
         anchor = ends.anchors[best]
         dim = self.starts.shape[1]
         afar = machine.array(self.starts[1 : 1 + _NUM_FAR_TESTS])
         noise = machine.normal((_NUM_TESTS + len(afar), dim + len(anchor)))
         near = ends.centres[best] + noise[:_NUM_TESTS, :dim] @ ends.frames.axes[best].T
-        positions = f.lift(machine, xp.vstack([near, afar]), anchor + 0.1 * noise[:, dim:])
+        positions = self.latents.join(
+            machine, xp.vstack([near, afar]), anchor + 0.1 * noise[:, dim:]
+        )
         images, log_dets = machine.images(positions, self.symmetries)
         logs = machine.values(images) + log_dets
         changes = (logs - logs[0]).astype(machine.dtype)
@@ -156,12 +158,11 @@ class Recipe:
     def _images(self, machine: Machine, points: Rows, anchor: Rows, holding: Rows) -> list[Rows]:
         """The copies of the points, and what each adds to the log density of a mixture there."""
         xp = machine.xp
-        f = self.integrand
         if self.symmetries is None:
             return [points[None], xp.zeros_like(points[None, :, 0])]
-        positions = f.lift(machine, points, anchor + xp.zeros_like(points[:, :1]))
+        positions = self.latents.join(machine, points, anchor + xp.zeros_like(points[:, :1]))
         images, log_dets = machine.images(positions, self.symmetries)
-        images = take_columns(images.reshape(-1, images.shape[2]), f.coordinates)
+        images = take_columns(images.reshape(-1, images.shape[2]), self.latents.globals_)
         logs = xp.where(holding[:, None], finite(log_dets, -np.inf), -np.inf)
         images = xp.where(holding[:, None, None], images.reshape(-1, *points.shape), points)
         return [images, logs - xp.log(machine.array(holding.sum()))]
@@ -189,7 +190,8 @@ class Recipe:
         def draw(mixture: Mixture, index: Rows) -> tuple[Mixture, _Block]:
             points = design.sample(machine, mixture)
             moved, log_jacobians = (points, 0.0) if skew is None else skew.applied(mixture, points)
-            values, positions = self.integrand.weigh(machine, moved, anchor)
+            fit = self.latents.fit(machine, moved, anchor + xp.zeros_like(moved[:, :1]))
+            values, positions = self.latents.draw(machine, fit)
             values = values + log_jacobians
             seen = design.seen(mixture, *self._images(machine, points, anchor, holding))
             paths = finite(values - seen.log_density, -np.inf)

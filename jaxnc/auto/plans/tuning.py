@@ -7,19 +7,19 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxnc.auto.latents.base import Latents, NoLatents
+from jaxnc.auto.latents.gaussians import Gaussians
 from jaxnc.auto.latents.groups import Groups, IrregularGroups
 from jaxnc.auto.latents.laplace import Laplace
 from jaxnc.auto.machines import OnHost
-from jaxnc.auto.planner import integrand as planned
+from jaxnc.auto.planner.components import Ellipse
 from jaxnc.auto.planner.estimate import Estimate
+from jaxnc.auto.planner.integrand import Marginal
 from jaxnc.auto.planner.planner import Attempt
 from jaxnc.auto.planner.pool import resample, shares_of
 from jaxnc.auto.planner.search import far_positions
 from jaxnc.auto.plans.designs import WORST_VARIANCE_OF_A_SHIFT, Lattices, RandomPairs
 from jaxnc.auto.plans.frames import Frames
-from jaxnc.auto.plans.grouped import Grouped
-from jaxnc.auto.plans.integrands import Integrand, Whole, WithLatents
-from jaxnc.auto.plans.marginal import Marginal
 from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.auto.plans.symmetries import group_of
 from jaxnc.core.evaluator import Evaluator
@@ -51,7 +51,6 @@ _WORST_HARMLESS_WEIGHT_VARIANCE = 6.0
 # The latents get the fewest of these steps that leave their log weight so small a variance.
 _ANNEALING_STEPS = (0, 6, 18, 54)
 _LATENT_VARIANCE = 0.25
-_GROUP_STEPS = 2
 # By dimension: lattices that also resolve the long shelf which a scale's density may grow with
 # other data than the pilots'. Finer ones would cost as much as a mixture that adapts.
 _LATTICE_SIZES = {
@@ -138,70 +137,61 @@ class Pilot(NamedTuple):
     def conditional(self) -> Laplace | Groups | None:
         """That of its latents, if a plan can use it."""
         f = self.attempt.loop.integrand
-        found = f.conditional if isinstance(f, planned.Marginal) else None
+        found = f.conditional if isinstance(f, Marginal) else None
         is_usable = isinstance(found, Laplace | Groups) and not isinstance(found, IrregularGroups)
         return cast(Laplace | Groups, found) if is_usable else None
 
 
-def _marginal(pilot: Pilot, laplace: Laplace, rng: np.random.Generator) -> Marginal:
-    """The cheapest approximation whose weights are even at the pilot's typical globals."""
-    parts = laplace.globals_, laplace.latents, laplace.arrangement, laplace.start
-    f = Marginal.of(*parts, pilot.model.layout.dtype, laplace.exact)
-    machine = OnHost(pilot.model, rng)
-    for num_steps in () if laplace.exact else _ANNEALING_STEPS:
-        f = f.annealed(num_steps)
-        first, second = (
-            log_sum_exp(f.weigh(machine, pilot.points, laplace.start)[0]) for _ in "12"
-        )
+def _gaussians(pilot: Pilot, laplace: Laplace) -> Gaussians:
+    """The cheapest whose weights are even at the pilot's typical globals."""
+    machine = laplace.machine
+    parts = laplace.globals_, laplace.places, laplace.latents.arrangement, laplace.start
+    latents = Gaussians.of(*parts, machine.dtype, laplace.exact)
+    if laplace.exact:
+        return latents
+    fit = latents.fit(machine, pilot.points, np.tile(laplace.start, (len(pilot.points), 1)))
+    for num_steps in _ANNEALING_STEPS:
+        latents = dataclasses.replace(latents, num_steps=num_steps)
+        first, second = (log_sum_exp(latents.draw(machine, fit)[0]) for _ in range(2))
         if np.mean(finite(first - second, 10.0) ** 2) / 2 < _LATENT_VARIANCE:
             break
-    return f
+    return latents
 
 
-def _grouped(pilots: Sequence[Pilot], groups: Groups) -> Grouped:
-    """With the finest lattice that any pilot needed."""
+def _latents(pilot: Pilot, pilots: Sequence[Pilot]) -> Latents:
+    """This pilot's, for any data set of its form. Groups get the finest lattice that any needed."""
+    own = pilot.conditional
+    if own is None:
+        return NoLatents.of(pilot.model.dim)
+    if isinstance(own, Laplace):
+        return _gaussians(pilot, own)
     others = (x.conditional for x in pilots)
-    fineness = max(x.quadrature.fineness for x in others if isinstance(x, Groups))
-    return Grouped.of(dataclasses.replace(groups.quadrature, fineness=fineness), _GROUP_STEPS)
+    fineness = max(x.latents.fineness for x in others if isinstance(x, Groups))
+    return dataclasses.replace(own.latents, fineness=fineness, owners=None)
 
 
-def _outline(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
+def _outline(pilots: Sequence[Pilot]) -> Recipe | None:
     """What is integrated, its symmetries, and a mode of a pilot."""
     pilot = next((x for x in pilots if x.conditional), pilots[0])
     model = pilot.model
     loop = pilot.attempt.loop
+    latents = _latents(pilot, pilots)
+    dim = len(latents.globals_)
+    if dim > _MOST_DIMENSIONS[model.smooth]:
+        return None
     positions = loop.integrand.lift(pilot.points)
     around = loop.proposal.heaviest
-    f: Integrand = Whole(np.arange(model.dim), model.smooth)
-    latents = pilot.conditional
-    if latents:
-        f = (
-            _grouped(pilots, latents)
-            if isinstance(latents, Groups)
-            else _marginal(pilot, latents, rng)
-        )
-        anchor = latents.start
-        home = around.centre
-        axes = around.matrix
-    elif model.dim > _MOST_DIMENSIONS[model.smooth]:
-        return None
-    elif loop.integrand.dim == model.dim:
-        anchor = np.zeros(0)
-        home = around.centre
-        axes = around.matrix
-    else:
-        anchor = np.zeros(0)
-        home = positions[0]
-        axes = np.diag(positions.std(axis=0))
-    group = group_of(model, positions, f.coordinates)
+    if loop.integrand.dim != dim:  # The planner integrated out latents that no plan can.
+        around = Ellipse.of(positions[0], positions.std(axis=0))
     return Recipe(
-        f,
-        home[None],
-        Frames.like(axes),
-        anchor,
-        group,
-        _MOST_STEPS,
-        RandomPairs(len(home), 1, _TRIAL_DRAWS // 2),
+        latents,
+        by_gradients=model.smooth and dim == model.dim,
+        starts=around.centre[None],
+        frame=Frames.like(around.matrix),
+        anchor=pilot.conditional.start if pilot.conditional else np.zeros(0),
+        symmetries=group_of(model, positions, latents.globals_),
+        num_steps=_MOST_STEPS,
+        design=RandomPairs(dim, 1, _TRIAL_DRAWS // 2),
     )
 
 
@@ -223,16 +213,16 @@ def _with_climbers(
 
     Another data set's mode lies about as far from a pilot's as a draw from the prior does.
     """
-    f = recipe.integrand
+    latents = recipe.latents
     home = recipe.starts
-    centre = f.lift(OnHost(pilots[0].model, rng), home, recipe.anchor[None])[0]
-    count = _TRIAL_CLIMBERS[isinstance(f, Whole) and f.smooth]
+    centre = latents.join(OnHost(pilots[0].model, rng), home, recipe.anchor[None])[0]
+    count = _TRIAL_CLIMBERS[recipe.by_gradients]
     several = any(x.num_modes > 1 for x in pilots)
     each = [far_positions(x.model, centre, _MOST_CLIMBERS, rng) for x in pilots]
-    afar = np.stack(each, axis=1).reshape(-1, len(centre))[2:, f.coordinates]
+    afar = np.stack(each, axis=1).reshape(-1, len(centre))[2:, latents.globals_]
     steps = 0
     share = 1.0
-    concave = isinstance(f, Whole) and f.smooth
+    concave = recipe.by_gradients
     recipe = dataclasses.replace(recipe, probes=afar[-_NUM_PROBES:] if concave else None)
     for pilot in pilots:
         trial = dataclasses.replace(recipe, starts=np.vstack([home, afar[: count * (1 + several)]]))
@@ -261,7 +251,7 @@ def _with_climbers(
         wanted = _EXPECTED_ARRIVALS / (share + 1e-9)
         size = int(np.clip(wanted, 16, _MOST_CLIMBERS)) if several else max(4, count // 4)
     starts = np.vstack([home, afar[: size - 1]])
-    if size > 1 and isinstance(f, Whole):
+    if size > 1 and not len(recipe.anchor):
         recipe = dataclasses.replace(
             recipe, candidates=_candidates(pilots[0], centre, size - 1, rng)
         )
@@ -325,7 +315,7 @@ def _at_random(
     recipe: Recipe, shape: _Shape, pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator
 ) -> Recipe | None:
     """With the lightest mixture whose random draws have even weights, if any has."""
-    is_marginal = isinstance(recipe.integrand, WithLatents)
+    is_marginal = len(recipe.anchor) > 0
     tried = []
     # Whatever a pilot shows, a scale's density changes shape with the data, and modes merge.
     for rung in _LADDER[2 if shape.several else int(is_marginal or not shape.concave) :]:
@@ -342,7 +332,7 @@ def _at_random(
 
 def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Recipe | None:
     """A recipe that should reach this error, or None if none suits the pilots."""
-    outline = _outline(pilots, rng)
+    outline = _outline(pilots)
     if outline is None:
         return None
     recipe, shape = _with_climbers(outline, pilots, rng)
@@ -370,7 +360,7 @@ def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | N
     if not np.all(widths > 0):
         return None
     recipe = Recipe(
-        Whole(np.arange(model.dim), True), home[None], Frames.like(np.diag(widths)), np.zeros(0),
+        NoLatents.of(model.dim), True, home[None], Frames.like(np.diag(widths)), np.zeros(0),
         None, _MOST_STEPS, RandomPairs(model.dim, 1, _TRIAL_DRAWS // 3),
         num_recentrings=_RECENTRINGS,
     )  # fmt: skip
