@@ -64,6 +64,19 @@ def test_a_plateau_under_a_spike_is_found():
     repaired(target, 0.02 * NORMALS, math.log(2), "The draws miss")
 
 
+def test_a_plateau_along_some_axes_is_found_where_the_code_shows_no_sum():
+    """Only wider copies of the mode reach it."""
+    widths = np.repeat([0.01, 1.0], [12, 13])
+
+    def log_density(x):
+        spike = dist.Normal(0.0, widths).log_prob(x).sum()
+        plateau = dist.Normal().log_prob(x).sum()
+        return jnp.maximum(spike, plateau) + jnp.log1p(jnp.exp(-abs(spike - plateau)))
+
+    draws = widths * np.random.default_rng(0).normal(size=(2000, 25))
+    repaired(log_density, draws, math.log(2), "The draws miss")
+
+
 def test_labels_are_counted_without_a_warning():
     centres = 8.0 * np.arange(6)
 

@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxnc.auto.modes import starts
-from jaxnc.auto.modes.ridges import follow_ridges
 from jaxnc.auto.modes.shapes import cost_of_a_shaping, log_volume, measure_shape
 from jaxnc.auto.modes.surface import Surface
 from jaxnc.auto.planner.components import Ellipse
@@ -166,30 +165,7 @@ def hills(summands: Surface, tops: Rows, modes: list[Candidate]) -> list[Candida
     return found
 
 
-def cores(f: Integrand, mode: Candidate, afar: Rows, count: int, rng: np.random.Generator) -> Found:
-    """The middle of the mode, where in many dimensions few draws go, and a narrow mode may hide."""
-    count = 0 if f.model.hosted or f.dim < 4 else count
-    noise = rng.uniform(0.2, 0.7, (count, 1)) * rng.standard_normal((count, f.dim))
-    heights = f.heights(points := mode.ellipse.colour(noise)) if count else np.zeros(0)
-    raised = heights + np.sum(noise**2, axis=1) / 2 > mode.height + 1
-    return Found([], points[raised] if count else afar[:0], heights[raised])
-
-
-def ridges(
-    f: Integrand, mode: Candidate, afar: Rows, count: int, rng: np.random.Generator
-) -> Found:
-    """The crests of ridges, which a walker without gradients would take too long to follow."""
-    candidates = []
-    if not f.model.smooth and 1 < f.dim < (count / 20) ** 0.5:
-        rows = follow_ridges(f.surface, mode.ellipse.centre, mode.ellipse.matrix, count)[0]
-        found = [row for row in zip(*rows, strict=True) if row[0] > -np.inf]
-        candidates = [
-            Candidate(Ellipse.of(*shape), mode.log_mass + float(x)) for x, *shape in found
-        ]
-    return Found(candidates, afar[:0], np.zeros(0))
-
-
-SOURCES: tuple[Source, ...] = images, lines, inflations, cores, ridges
+SOURCES: tuple[Source, ...] = images, lines, inflations
 
 
 def patches(f: Integrand, proposal: Proposal, heavy: Rows, count: int) -> list[Candidate]:
