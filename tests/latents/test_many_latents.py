@@ -218,3 +218,18 @@ def test_centred_latents_that_are_narrower_than_floating_point_add_no_mass():
     )
     logs = latents.draw(latents.fit(np.array([[-5.0], [-45.0]])))[0][0]
     assert abs(logs[0]) < 1e-6 and np.isnan(logs[1])
+
+
+def test_latents_that_are_apart_near_their_mode_may_have_a_mirror_image():
+    """Each mode is a product of margins, and the two together are not."""
+    rng = np.random.default_rng(0)
+    centre = 3 * rng.normal(size=110)
+
+    def log_density(x):
+        first = dist.StudentT(40.0, centre, 0.2).log_prob(x).sum()
+        second = dist.StudentT(40.0, -centre, 0.21).log_prob(x).sum()
+        return jnp.maximum(first, second) + jnp.log1p(jnp.exp(-abs(first - second)))
+
+    target = Target(log_density, init=jnp.asarray(centre))
+    result = jaxnc.evidence(key(0), target, method=jaxnc.Auto(target_stderr=0.05))
+    assert_matches(result, np.log(2), 0.06)

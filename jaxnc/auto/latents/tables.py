@@ -31,6 +31,8 @@ _FEWEST_KNOTS = 28
 _NUM_MOVES = 64
 _LARGEST_EXCESS = 3.0
 _LEAST_LOG_SHARE = -5.0
+# The share by which a slope may change with the other latents.
+_LARGEST_COUPLING = 0.01
 # In widths of the globals: where interpolated tables are tried.
 _TRIAL = 1.5
 
@@ -187,6 +189,21 @@ class Tables(Conditional):
         log_shares = fit.table.log_prob(moved)[rows, columns] + excess + np.log(distances)
         if np.any((excess > _LARGEST_EXCESS) & (log_shares > _LEAST_LOG_SHARE)):
             raise Unsuitable("Some latents have mass that no table shows.")
+
+    def probe(self, globals_: Rows, afar: Rows) -> None:
+        """Latents that are apart near their mode may be coupled far from it, as by a second mode.
+
+        The slopes of half of them must not change when the others come back from afar.
+        """
+        far = afar[:_NUM_MOVES, self.places]
+        middle = len(self._knots) // 2
+        near = np.append(self._knots[middle], self._partners[middle])
+        stays = self.machine.uniform((len(far), self._knots.shape[1])) < 0.5
+        stays = np.hstack([stays, stays[:, : self._pairs]])
+        before, after = self._slopes(globals_, np.stack([far, np.where(stays, far, near)]))
+        changes = finite(abs(after - before) / (1 + abs(before)))
+        if np.any(stays & (changes > _LARGEST_COUPLING)):
+            raise Unsuitable("The latents depend on each other far from their mode.")
 
     def _interpolation(self, centre: Rows, offsets: Rows) -> _Interpolation | None:
         """That about this centre, if it is nearly as good as fresh tables."""
