@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxnc.auto.latents.quadrature import Quadrature
-from jaxnc.auto.machines import InTrace
+from jaxnc.auto.machines import InTrace, Machine, OnHost
 from jaxnc.auto.plans.designs import Lattices
 from jaxnc.auto.plans.recipe import Outcome, Recipe
 from jaxnc.core.chains import Chains, Weighted
@@ -21,6 +21,7 @@ from jaxnc.core.results import Evidence, count
 from jaxnc.core.samples import leaf_names
 from jaxnc.core.status import USUAL_STDERR, Flag, Status, assess_error
 from jaxnc.core.types import Rows
+from jaxnc.numerics.arrays import log
 from jaxnc.runtime.compiling import compiled
 
 _NAMES = "Plan", "Auto"
@@ -75,30 +76,43 @@ def findings(recipe: Recipe, found: Outcome, wanted: float | None) -> dict[Flag,
     }
 
 
-@compiled
-def follow(
-    recipe: Recipe, names: tuple[str, ...], wanted: float | None, key: PRNGKeyArray,
-    density: Density, chains: Chains | None, with_sample: bool, fewest_draws: int = 0,
-) -> tuple[Evidence, Weighted | None]:  # fmt: skip
-    """The result of a recipe, credited to the first of these `names`; and its draws if wanted."""
+def _followed(
+    recipe: Recipe,
+    names: tuple[str, ...],
+    wanted: float | None,
+    machine: Machine,
+    hint: Rows | None,
+    fewest_draws: int,
+) -> tuple[Evidence, Weighted]:
+    """The result of a recipe, credited to the first of these `names`; and its draws."""
     num_blocks = max(recipe.num_blocks, math.ceil(fewest_draws / recipe.design.effective_size))
-    recipe = dataclasses.replace(recipe, num_blocks=num_blocks)
-    machine = InTrace(density, key)
-    found = recipe.follow(machine, None if chains is None else chains.positions[-1, -1])
+    found = dataclasses.replace(recipe, num_blocks=num_blocks).follow(machine, hint)
     estimate = found.estimate
-    log_z = machine.array(estimate.log_z)
-    stderr, status = assess_error(log_z, machine.array(estimate.stderr))
+    typed = lambda x: machine.xp.asarray(x, machine.dtype)
+    log_z = typed(estimate.log_z)
+    stderr, status = assess_error(log_z, typed(estimate.stderr))
     flags = findings(recipe, found, wanted) | {Flag.BUDGET_SPENT: stderr > (wanted or math.inf)}
-    numbers = estimate.ess, found.num_modes, jnp.log(machine.array(found.num_copies)), found.num_nan
+    numbers = estimate.ess, found.num_modes, log(typed(found.num_copies)), found.num_nan
     result = Evidence(
         log_z,
         stderr=stderr,
         num_evaluations=count(machine.spent),
         status=status | Status.of(flags),
-        diagnostics=dict(zip(_DIAGNOSTICS, map(machine.array, numbers), strict=True)),
+        diagnostics=dict(zip(_DIAGNOSTICS, map(typed, numbers), strict=True)),
         method_names=names,
     )
-    return result, found.sample if with_sample else None
+    return result, found.sample
+
+
+@compiled
+def follow(
+    recipe: Recipe, names: tuple[str, ...], wanted: float | None, key: PRNGKeyArray,
+    density: Density, chains: Chains | None, with_sample: bool, fewest_draws: int = 0,
+) -> tuple[Evidence, Weighted | None]:  # fmt: skip
+    """The same in JAX, with the draws only if they are wanted."""
+    hint = None if chains is None else chains.positions[-1, -1]
+    result, sample = _followed(recipe, names, wanted, InTrace(density, key), hint, fewest_draws)
+    return result, sample if with_sample else None
 
 
 class Placeholder(SamplingMethod):
@@ -135,6 +149,7 @@ class Plan(SamplingMethod):
     _recipes: Sequence[tuple[Layout, Recipe | None]] = eqx.field(static=True)
     target_stderr: float = eqx.field(static=True)
     _fewest_draws: int = eqx.field(static=True, default=0)
+    _on_host: bool = eqx.field(static=True, default=False)
 
     @property
     def _draws_from_prior(self) -> bool:
@@ -154,6 +169,16 @@ class Plan(SamplingMethod):
             f"This plan is for targets with {forms}, and this one has ({_sites(layout)}). Give "
             "Auto().plan a list with a pilot of each form."
         )
+
+    @property
+    def _effort_on_host(self) -> float:
+        """About the nanoseconds that NumPy takes for one target of each form."""
+        return sum(recipe.effort if recipe else math.inf for _, recipe in self._recipes)
+
+    def _follow_on_host(self, machine: OnHost) -> tuple[Evidence, Weighted]:
+        recipe = self._recipe_for(machine.model.layout)
+        assert recipe is not None
+        return _followed(recipe, _NAMES, self.target_stderr, machine, None, self._fewest_draws)
 
     def _estimate(
         self, key: PRNGKeyArray, density: Density, chains: Chains | None, with_sample: bool

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 # A pilot's own value only checks the rehearsals.
 _PILOT_ORDER = Order(0.05, limited=False, searches=True, may_give_up=True)
+# What following a recipe on the host takes beside its evaluations, in nanoseconds.
+_EFFORT_OF_A_CALL = 3e7
 
 
 class Example(NamedTuple):
@@ -53,26 +55,32 @@ def _pilot(example: Example, rng: np.random.Generator) -> Pilot:
     return Pilot.of(example.model, attempt, rng)
 
 
-def _within(recipe: Recipe, limit: int, machine: OnHost) -> Recipe:
-    """The recipe with as many of its blocks as `limit` evaluations allow."""
-    costs: list[int] = []
-    for num_blocks in (1, 2):
-        dataclasses.replace(recipe, num_blocks=num_blocks).follow(machine)
-        costs.append(machine.spent - sum(costs))
-    if costs[0] > limit:
-        raise ValueError(
-            f"A plan for this target needs {costs[0]:,} evaluations, and max_evaluations is "
-            f"{limit:,}. Raise it, or leave it out."
-        )
-    most = 1 + (limit - costs[0]) // (costs[1] - costs[0])
-    return dataclasses.replace(recipe, num_blocks=min(recipe.num_blocks, most))
+def _costs(recipe: Recipe, machine: OnHost) -> tuple[int, int]:
+    """The evaluations that it takes with one block, and for each further one."""
+    dataclasses.replace(recipe, num_blocks=1).follow(machine)
+    first = machine.spent
+    dataclasses.replace(recipe, num_blocks=2).follow(machine)
+    return first, machine.spent - 2 * first
 
 
 def _tuned(default: "Auto", pilots: list[Pilot], rng: np.random.Generator) -> Recipe | None:
+    """The lightest recipe, with as many of its blocks as a limit on the evaluations allows."""
     recipe = tune(pilots, default.target_stderr, rng)
-    if recipe is None or default.max_evaluations is None:
-        return recipe
-    return _within(recipe, default.max_evaluations, OnHost(pilots[0].model, rng))
+    if recipe is None:
+        return None
+    model = pilots[0].model
+    first, further = _costs(recipe, OnHost(model, rng))
+    num_blocks = recipe.num_blocks
+    limit = default.max_evaluations
+    if limit is not None:
+        if first > limit:
+            raise ValueError(
+                f"A plan for this target needs {first:,} evaluations, and max_evaluations is "
+                f"{limit:,}. Raise it, or leave it out."
+            )
+        num_blocks = min(num_blocks, 1 + (limit - first) // further)
+    effort = _EFFORT_OF_A_CALL + (first + (num_blocks - 1) * further) * model.effort
+    return dataclasses.replace(recipe, num_blocks=num_blocks, effort=effort)
 
 
 def _recipe(default: "Auto", examples: list[Example], rng: np.random.Generator) -> Recipe | None:

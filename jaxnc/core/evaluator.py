@@ -106,6 +106,7 @@ class Evaluator:
         limit: A ceiling on the evaluations. Padding counts only where it takes time: not on an
             accelerator, whose lanes would be idle, nor for code outside JAX, which skips it.
         seconds: A ceiling on the time from now on, compiling apart.
+        is_one_of_many: Whether so many others will share its programs that compiling is free.
 
     Attributes:
         effort: About the nanoseconds that a point takes. Sizes come from it, never from a clock.
@@ -120,6 +121,7 @@ class Evaluator:
         layout: Layout,
         limit: int | None = None,
         seconds: float | None = None,
+        is_one_of_many: bool = False,
     ) -> None:
         code = model.forward.code
         self.model = model
@@ -139,6 +141,8 @@ class Evaluator:
         self._size = 2 * widest if self._skips_nan else min(self._chunk_size, widest)
         if limit is not None and not (self.hosted or is_wide):
             self._size = max(1, min(self._size, limit // 256))
+        compiling = np.clip(_COMPILING_AN_OPERATION * self._cost.operations, *_COMPILING)
+        self._compiling = 0 if is_one_of_many else compiling
         self.walled = np.zeros(self.dim, bool)
         self.flat_walls: Rows | None = None
         self._limit = limit or math.inf
@@ -295,8 +299,7 @@ class Evaluator:
         if self._skips_nan or not narrow or count > self._size // 2:
             return self._size
         self._padding += self._size - count
-        compiling = np.clip(_COMPILING_AN_OPERATION * self._cost.operations, *_COMPILING)
-        return narrow if self._padding * self._work > compiling else self._size
+        return narrow if self._padding * self._work > self._compiling else self._size
 
     def _evaluate(self, function: Callable, points: Rows) -> PyTree:
         found = list[tuple]()

@@ -248,10 +248,11 @@ def assess_error(value: Array, stderr: Array, magnitude: ArrayLike = 0.0) -> tup
 
     `magnitude` is the size of the log densities from which `value` was computed.
     """
-    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(value), magnitude).astype(value.dtype))
-    rounding = rounding_error(size)
-    total = jnp.hypot(stderr, rounding)
-    finite = jnp.isfinite(value) & jnp.isfinite(stderr)
+    xp = namespace(value, stderr, magnitude)
+    size = xp.maximum(abs(value), magnitude).astype(value.dtype)
+    rounding = rounding_error(size if xp is np else jax.lax.stop_gradient(size))
+    total = xp.hypot(stderr, rounding)
+    finite = xp.isfinite(value) & xp.isfinite(stderr)
     status = Status.of(
         {
             Flag.NOT_CONVERGED: ~finite,

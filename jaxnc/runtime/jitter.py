@@ -26,15 +26,24 @@ _ROUNDED = frozenset(
 _SINGLE_STEPS = "scatter", "reduce", "select_and_", "custom_linear_solve"
 
 
-def _jitter(values: Array, salt: Array) -> Array:
-    bits = jax.lax.bitcast_convert_type(values, jnp.uint32) + salt * np.uint32(0x9E3779B9)
+def _scrambled(bits: Array) -> Array:
+    """Unsigned integers whose high bits depend on all of these."""
     for odd in 0x7FEB352D, 0x846CA68B:
         bits = (bits ^ (bits >> 15)) * np.uint32(odd)
-    error = (bits.astype(jnp.float32) / 2.0**31 - 1) * EXAGGERATION * 2**-23
+    return bits
+
+
+def _is_count(values: Array, largest: float) -> Array:
+    return (namespace(values).floor(values) == values) & (abs(values) < largest)
+
+
+# Every step of a model calls this, so it is traced once for each shape.
+@functools.partial(jax.jit, inline=True)
+def _jitter(values: Array, salt: Array) -> Array:
+    bits = _scrambled(values.view(np.uint32) + salt * np.uint32(0x9E3779B9))
+    error = bits.view(np.int32).astype(np.float32) * (EXAGGERATION * 2.0 ** (-23 - 31))
     # Arithmetic on counts is exact.
-    return jnp.where(
-        (salt == 0) | ((values % 1 == 0) & (abs(values) < 2**21)), values, values + values * error
-    )
+    return jnp.where((salt == 0) | _is_count(values, 2**21), values, values + values * error)
 
 
 def _run_closed(trace: ClosedJaxpr, salt: Array, *inputs: Array) -> list[Array]:
@@ -118,13 +127,11 @@ def with_jittered_data(program: Program, salt: Array | np.uint32) -> Program:
         if values.dtype != np.float32:
             return values
         xp = namespace(values, salt)
-        bits = xp.ravel(values).view(np.uint32) + salt
-        for odd in 0x7FEB352D, 0x846CA68B:
-            bits = (bits ^ (bits >> 15)) * np.uint32(odd)
-        towards = xp.where(bits.reshape(values.shape) >> 31, np.float32("inf"), np.float32("-inf"))
+        bits = xp.ravel(values).view(np.uint32)
+        # Neighbouring numbers have neighbouring bits.
+        neighbours = xp.where(_scrambled(bits + salt) >> 31, bits + 1, bits - 1).view(np.float32)
         # Counts are exact, and so is a bound such as ½.
-        is_exact = ((8 * values) % 1 == 0) & (abs(values) < 2**14)
-        is_exact |= (values % 1 == 0) & (abs(values) < 2**20)
-        return xp.where(is_exact | ~xp.isfinite(values), values, xp.nextafter(values, towards))
+        is_exact = _is_count(8 * values, 2**17) | _is_count(values, 2**20)
+        return xp.where(is_exact | ~xp.isfinite(values), values, neighbours.reshape(values.shape))
 
     return jax.tree.map(moved, program)

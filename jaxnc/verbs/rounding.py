@@ -54,7 +54,7 @@ def _bias(forward: Program, layout: Layout, sample: Weighted) -> Array:
     return jnp.sqrt(jnp.maximum(variance - (2**-23 * finite(values[0]).mean()) ** 2, 0))
 
 
-def _with_bias(result: AnyEstimate, bias: Array, wanted: float | None) -> AnyEstimate:
+def with_bias(result: AnyEstimate, bias: Array, wanted: float | None) -> AnyEstimate:
     """The result with that error in its `stderr`, and a doubt if it is the larger part."""
     xp = namespace(bias, result.stderr)
     bias = bias.astype(result.stderr.dtype)
@@ -73,7 +73,7 @@ def allow_for_rounding(
     result: AnyEstimate, forward: Program, layout: Layout, sample: Weighted, wanted: float | None
 ) -> AnyEstimate:
     """For a model that is evaluated in float32."""
-    return _with_bias(result, jax.lax.stop_gradient(_bias(forward, layout, sample)), wanted)
+    return with_bias(result, jax.lax.stop_gradient(_bias(forward, layout, sample)), wanted)
 
 
 def allow_for_rounded_data(
@@ -87,7 +87,7 @@ def allow_for_rounded_data(
         moved = model.with_data_of(dataclasses.replace(model.model, forward=forward))
         changes.append(np.mean(finite(moved.values(positions) - values)))
     # A real error is anywhere within half of a last digit.
-    return _with_bias(result, np.sqrt(np.mean(np.square(changes)) / 12), wanted)
+    return with_bias(result, np.sqrt(np.mean(np.square(changes)) / 12), wanted)
 
 
 def with_enough_digits(estimate: Callable[[np.dtype | None], AnyEstimate]) -> AnyEstimate:

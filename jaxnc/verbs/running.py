@@ -12,10 +12,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxnc.auto.annealing.estimate import Request
+from jaxnc.auto.machines import OnHost
 from jaxnc.auto.method import Auto
-from jaxnc.auto.plan import Plan
-from jaxnc.auto.planner.call import Planned, plan_evidence
+from jaxnc.auto.plan import Placeholder, Plan
+from jaxnc.auto.planner.call import Planned, generator_from, plan_evidence
 from jaxnc.auto.planner.drawing import fresh_sample, posterior_sample
+from jaxnc.auto.planner.pool import resample, shares_of
 from jaxnc.auto.second_engine import annealed_if_needed, can_anneal
 from jaxnc.auto.standard import sample_briefly
 from jaxnc.core.budget import LEAST_FOR_DRAWS, spendable
@@ -35,7 +37,7 @@ from jaxnc.numerics.arrays import namespace
 from jaxnc.runtime import progress
 from jaxnc.runtime.compiling import compiled_roughly
 from jaxnc.runtime.host_errors import forgiving
-from jaxnc.verbs.rounding import allow_for_rounded_data, allow_for_rounding
+from jaxnc.verbs.rounding import allow_for_rounded_data, allow_for_rounding, with_bias
 
 # About what a mixture needs before it beats a Gaussian.
 _ADVISED_DRAWS_PER_DIM = 10
@@ -192,6 +194,24 @@ def _exactly(source: Source) -> Evidence:
     )
 
 
+def _was_widened(model: Evaluator) -> bool:
+    return model.dtype != model.layout.dtype and not model.model.native
+
+
+def _follow_on_host(source: Source, plan: Plan, model: Evaluator) -> tuple[Evidence, Weighted]:
+    """A plan in NumPy, with admission and conclusion. It compiles nothing that a pilot has not."""
+    rng = generator_from(source.key)
+    with np.errstate(all="ignore"), forgiving():
+        admission = admit_known(source, model)[1]
+        result, sample = plan._follow_on_host(OnHost(model, rng))
+        result = _concluded(result, admission, source.model.traits.notes, (source.model.traits,))
+        if _was_widened(model) and np.isfinite(result.log_z):
+            rows = resample(rng, shares_of(sample.log_weights), _POINTS_FOR_ROUNDING)
+            positions = sample.positions[rows]
+            result = allow_for_rounded_data(result, model, positions, plan.target_stderr)
+    return result, jax.tree.map(lambda x: x.astype(source.layout.dtype), sample)
+
+
 def run_planner(
     source: Source,
     method: Auto,
@@ -226,8 +246,7 @@ def run_planner(
         chains = Chains(draws.positions, draws.values) if draws and not draws.strayed else None
         notes = notes_on(model.density, chains)
         result = _concluded(result, admission, notes, (source.model.traits,))
-        was_widened = model.dtype != source.layout.dtype and not source.model.native
-        if was_widened and attempt and attempt.outcome and np.isfinite(result.log_z):
+        if _was_widened(model) and attempt and attempt.outcome and np.isfinite(result.log_z):
             with forgiving(), model.within(1.0):
                 positions = posterior_sample(model, attempt, _POINTS_FOR_ROUNDING).positions
                 result = allow_for_rounded_data(result, model, positions, method.target_stderr)
@@ -261,6 +280,11 @@ def estimate_from(
     elif type(method) is Auto and (model := method._evaluator(*source[1:3], source)):
         result, sample, _ = run_planner(source, method, model, with_sample, None, num_draws)
         return result, model.density, sample
+    elif isinstance(method, Plan) and method._on_host:
+        model = Evaluator(source.model, source.layout, is_one_of_many=True)
+        density = model.density
+        dtype = model.dtype
+        result, sample = _follow_on_host(source, method, model)
     else:
         admitted = admit(source, method)
         density = admitted.density
@@ -268,7 +292,9 @@ def estimate_from(
         with_sample |= may_round(density, dtype) and admitted.chains is None
         result, sample = conclude_admitted(method, admitted, with_sample)
         sample = sample or Weighted.of(admitted.chains)
-    if sample is not None and may_round(density, dtype):
+    if isinstance(method, Placeholder) and may_round(density, dtype):
+        result = with_bias(result, jnp.zeros_like(result.stderr), None)
+    elif sample is not None and may_round(density, dtype):
         wanted = getattr(method, "target_stderr", None)
         result = allow_for_rounding(result, source.model.forward, source.layout, sample, wanted)
     return result, density, sample

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxnc.auto.batch.calls import Call, answer
 from jaxnc.auto.method import Auto
 from jaxnc.auto.plan import Plan
+from jaxnc.auto.planner.pool import shares_of
 from jaxnc.core.evaluator import Part
 from jaxnc.core.methods import EvidenceMethod, Sampler
 from jaxnc.core.results import Evidence, warn_if_unreliable
@@ -58,7 +59,7 @@ def _with_draws(
     part = Part(sites, source.layout)
     sample = sample if is_traced(sample, sites) else jax.device_get(sample)
     xp = namespace(sample.log_weights)
-    sums = xp.cumsum(xp.exp(sample.log_weights - sample.log_weights.max()))
+    sums = xp.cumsum(shares_of(sample.log_weights))
     rows = xp.searchsorted(sums, (np.arange(num_draws) + 0.5) / num_draws * sums[-1])
     positions: Rows = sample.positions[xp.minimum(rows, len(sums) - 1)]
     if is_traced(positions, sites):

@@ -13,6 +13,7 @@ from support import assert_calibrated, assert_matches, key
 
 import jaxnc
 from jaxnc import Auto, Flag, ReliabilityWarning, Target
+from jaxnc.auto.batch.runner import Runner
 
 AUTO = Auto(target_stderr=0.03)
 
@@ -43,7 +44,24 @@ def test_a_batch_plans_by_itself():
     assert np.median(results.num_evaluations) < 3000
 
 
-def test_what_the_function_makes_of_its_results_follows_a_retry():
+@pytest.fixture(params=["on the host", "compiled"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(Runner, "_is_brief", lambda *_: request.param == "on the host")
+
+
+@pytest.mark.quick
+def test_a_few_members_compile_no_batch(monkeypatch):
+    def one(k):
+        y = 3 * jax.random.normal(k)
+        return jaxnc.evidence(k, normal_mean(y), method=AUTO), y
+
+    monkeypatch.delattr(Runner, "batches")
+    results, y = jaxnc.replicate(key(3), one, 150)
+    assert_calibrated(results, log_z_of_a_normal_mean(y))
+    assert np.all(results.method == "Plan")
+
+
+def test_what_the_function_makes_of_its_results_follows_a_retry(either_way):
     def one(k):
         # The first four members, which are the pilots, have no second mode.
         is_odd = jax.random.uniform(k) < threshold
@@ -67,7 +85,7 @@ def test_what_the_function_makes_of_its_results_follows_a_retry():
     assert np.array_equal(first.ok, ~is_odd)
 
 
-def test_bad_data_cost_only_their_own_members_and_are_counted():
+def test_bad_data_cost_only_their_own_members_and_are_counted(either_way):
     def one(k):
         """Most are bad, and so are some of the pilots."""
         y = jax.random.normal(k)

@@ -1,4 +1,5 @@
 import json
+from unittest import mock
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from support import key
 
 import jaxnc
 from jaxnc import ReliabilityWarning, Target
+from jaxnc.auto.batch.runner import Runner
 from jaxnc.fits.stacks import Parts, stacks_of
 from jaxnc.verbs import fit_many
 
@@ -38,10 +40,13 @@ def make(y):
     return Target.from_numpyro(shifted, y)
 
 
-@pytest.fixture(scope="module")
-def fits():
+@pytest.fixture(scope="module", params=["on the host", "compiled"])
+def fits(request):
     bad = {"with a gap": np.array([1.0, np.nan]), "unread": "text"}
-    with pytest.warns(ReliabilityWarning, match="2 of 62 fits"):
+    with (
+        mock.patch.object(Runner, "_is_brief", return_value=request.param == "on the host"),
+        pytest.warns(ReliabilityWarning, match="2 of 62 fits"),
+    ):
         return jaxnc.fit_many(key(0), make, UNITS | bad)
 
 

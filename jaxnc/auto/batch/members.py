@@ -16,6 +16,7 @@ from jaxnc.core.methods import Method
 from jaxnc.core.results import Estimate
 from jaxnc.numerics.arrays import namespace
 from jaxnc.runtime.compiling import Skeleton
+from jaxnc.runtime.cost import cost_of_trace
 from jaxnc.runtime.programs import Program
 
 
@@ -42,6 +43,7 @@ class Members:
 
     Attributes:
         blanks: A result for each call, with the form that every answer to it is given.
+        has_draws: Whether some call comes with draws.
     """
 
     def __init__(self, key: PRNGKeyArray, fn: Member) -> None:
@@ -49,12 +51,14 @@ class Members:
         self._fn = fn
         self._calls: list[Call] = []
         self._skeletons: list[Skeleton] = []
+        self.has_draws = False
         shapes = jax.eval_shape(
             lambda key, index: self._record(key, index, self._note).results, key, np.uint32(0)
         )
         self.blanks: list[Estimate] = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
     def _note(self, number: int, call: Call) -> Estimate:
+        self.has_draws |= any(x.reading is not None for x in call.sources)
         self._calls.append(call._replace(sources=(), others=()))
         return call.by(Placeholder())
 
@@ -101,3 +105,18 @@ class Members:
         inputs = (x.fill(arrays) for x, arrays in zip(self._skeletons, data, strict=True))
         pairs = zip(self._calls, inputs, strict=True)
         return outputs, [call._replace(sources=x[0], others=x[1]) for call, x in pairs]
+
+    @property
+    def effort_of_replays(self) -> float:
+        """About the nanoseconds that `one_by_one` takes for a member, beside its calls."""
+        code = self._replay.code
+        return (1 + len(self._calls)) * cost_of_trace(code.jaxpr, code.num_constants).work
+
+    def one_by_one(self, index: int, answer: Callable[[int, Call], Estimate]) -> Record:
+        """A member whose calls are answered in turn, outside any trace."""
+        results = list(self.blanks)
+        for number, blank in enumerate(self.blanks):
+            # A call's data may depend on an earlier result.
+            call = self.replay(index, results)[1][number]
+            results[number] = conformed(jax.device_get(answer(number, call)), blank)
+        return Record(jax.device_get(self.replay(index, results)[0]), results)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,8 +17,9 @@ from jaxnc.auto.planner.call import generator_from
 from jaxnc.auto.planning import pilots_among, plan_for_members
 from jaxnc.auto.plans.tuning import Pilot
 from jaxnc.core.results import Estimate
-from jaxnc.core.status import Flag, without
+from jaxnc.core.status import Flag, Status, without
 from jaxnc.runtime.control import progress_bar
+from jaxnc.runtime.devices import on_accelerator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +27,7 @@ class _Ladder:
     """When members move up.
 
     Attributes:
+        compiling: About the nanoseconds that a batch takes to compile, for each recipe.
         rough: A member whose error is so many times the wanted one is run again.
         disagreement: In standard errors, between a plan and the planner.
         most_doubted: If a larger share is doubted, the rest may have passed by luck alone.
@@ -33,6 +36,7 @@ class _Ladder:
         most_in_vain: After so many members in a row that the planner cannot mend, it tries no more.
     """
 
+    compiling: float = 5e9
     rough: float = 2.5
     num_spot_checks: int = 5
     members_for_a_spot_check: int = 10
@@ -52,9 +56,13 @@ def _row(table: PyTree, index: int) -> PyTree:
     return jax.tree.map(lambda x: x[index], table)
 
 
-def _write(table: PyTree, rows: np.ndarray | int, new: PyTree) -> None:
+def _write(table: PyTree, rows: np.ndarray | slice | int, new: PyTree) -> None:
     for column, values in zip(jax.tree.leaves(table), jax.tree.leaves(new), strict=True):
         column[rows] = values
+
+
+def _no_value(blank: np.ndarray) -> np.ndarray:
+    return np.full_like(blank, np.nan) if blank.dtype.kind == "f" else blank
 
 
 def _is_doubted(result: Estimate, call: Call, ignored: Flag = _OF_THE_MODEL) -> np.ndarray:
@@ -112,18 +120,45 @@ class Runner:
         """The function with the present methods, compiled for so many members."""
         return Batches(self._key, self._members.by(self.methods), count, self._batch_size)
 
+    def _is_brief(self, count: int) -> bool:
+        """Whether NumPy would finish so many members before their batch had been compiled.
+
+        The user's own plan is always compiled, so that it gives what it gives under `vmap`. Draws
+        come from a sampler, which a replay would run again.
+        """
+        members = self._members
+        is_users = any(isinstance(x.method, Plan) for x in members.calls)
+        if not self.methods or is_users or members.has_draws or on_accelerator():
+            return False
+        each = members.effort_of_replays + sum(x._effort_on_host for x in self.methods)
+        return count * each < _LADDER.compiling * sum(len(x._recipes) for x in self.methods)
+
+    def _on_host(self, number: int, call: Call) -> Estimate:
+        try:
+            return call.by(dataclasses.replace(self.methods[number], _on_host=True))
+        except ValueError:  # Data that cannot be right cost only their own member, as in a batch.
+            blank = jax.tree.map(_no_value, self._members.blanks[number])
+            return dataclasses.replace(blank, status=Status.of({Flag.INVALID_INPUT: True}))
+
+    def _stream(self, indices: np.ndarray) -> Iterator[Record]:
+        """These members in order, a few at a time."""
+        if not self._is_brief(len(indices)):
+            return self.batches(len(indices)).stream(indices)
+        records = (self._members.one_by_one(x, self._on_host) for x in indices)
+        return (jax.tree.map(lambda x: np.asarray(x)[None], record) for record in records)
+
     def _run(self, indices: np.ndarray) -> Record:
-        batches = self.batches(len(indices))
         table = None
+        start = 0
         with progress_bar(len(indices), "replicates") as advance:
-            starts = range(0, len(indices), batches.size)
-            for start, batch in zip(starts, batches.stream(indices), strict=True):
-                rows = np.arange(start, min(start + batches.size, len(indices)))
+            for batch in self._stream(indices):
                 if table is None:
                     column = lambda x: np.empty((len(indices), *x.shape[1:]), x.dtype)
                     table = jax.tree.map(column, batch)
-                _write(table, rows, batch)
-                advance(len(rows))
+                size = max(map(len, jax.tree.leaves(batch)), default=0)
+                _write(table, slice(start, start + size), batch)
+                start += size
+                advance(size)
         assert table is not None
         return table
 

@@ -77,6 +77,7 @@ class Recipe:
         candidates: Neighbouring points for each start but the first, of which a data set climbs
             from its highest.
         num_recentrings: The steps from each mode towards the centre of its mass.
+        effort: About the nanoseconds that it takes on the host, if that has been counted.
     """
 
     latents: Latents
@@ -92,6 +93,7 @@ class Recipe:
     probes: np.ndarray | None = None
     num_recentrings: int = 0
     candidates: np.ndarray | None = None
+    effort: float = math.inf
 
     def for_the_data(self, machine: Machine) -> "Recipe":
         """The same, with latents that know the machine's data set."""
