@@ -44,6 +44,7 @@ class Example(NamedTuple):
 
 
 def _pilot(example: Example, rng: np.random.Generator) -> Pilot:
+    example.model.prepare()
     attempt = Planner(
         example.model, example.draws and example.draws.settled(), _PILOT_ORDER, rng
     ).run()

@@ -163,11 +163,32 @@ class Evaluator:
         other._begin()
         return other
 
+    @contextlib.contextmanager
+    def _off_the_clock(self) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self._began += time.perf_counter() - began
+
+    def _ready(self, function: Callable, size: int | None = None) -> Batched:
+        with self._off_the_clock():
+            program = self._program(function, size)
+            program.wait()
+        return program
+
+    def prepare(self) -> None:
+        """Start on the programs that the planner nearly always needs, so they compile together."""
+        if self._native:
+            return
+        for_draws = [] if self.model.sample is None else [prior_draws]
+        functions = self._for_values, *for_draws, unconstrained, constrained
+        with self._off_the_clock():
+            for function in functions:
+                self._program(function)
+
     def _program(self, function: Callable, size: int | None = None) -> Batched:
         is_density = function in (log_densities, gradients, density_terms)
         size = size or (self._size if is_density else int(np.clip(2**13 // self.dim, 1, 256)))
         if (function, size) not in self._programs:
-            began = time.perf_counter()
             rows = ((size, self.dim), self.layout.dtype)
             program: Program | None = self.model.forward
             if function is unconstrained:
@@ -183,15 +204,15 @@ class Evaluator:
                 function, Part(program, self.layout, self.own), jax.ShapeDtypeStruct(*rows),
                 rough=not is_density, settles=is_density and self._cost.work > _HEAVY_WORK,
             )  # fmt: skip
-            self._began += time.perf_counter() - began
         return self._programs[function, size]
 
     @functools.cached_property
     def smooth(self) -> bool:
         """Whether there is a gradient."""
         try:
-            if self._native is None:
-                self._program(gradients)
+            with self._off_the_clock():
+                if self._native is None:
+                    self._program(gradients)
         except (ValueError, TypeError, NotImplementedError):
             return False
         return True
@@ -206,7 +227,9 @@ class Evaluator:
         """The type in which the model is evaluated, which may be wider than its own."""
         if self._native:
             return np.dtype("float64")
-        return self._program(gradients if self.smooth else log_densities).dtype
+        function = gradients if self.smooth else log_densities
+        with self._off_the_clock():
+            return self._program(function).dtype
 
     @property
     def density(self) -> Density:
@@ -251,7 +274,7 @@ class Evaluator:
                 self.num_failed += rejected
                 self.failure = RuntimeError(self._native.message)
             return (values, slopes) if function is gradients else values
-        program = self._program(function, len(batch))
+        program = self._ready(function, len(batch))
         try:
             return program(batch)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -348,17 +371,17 @@ class Evaluator:
         self.spent += len(points)
         # They are asked for at several nodes of each point.
         size = min(self._chunk_size, 2 * self._size)
-        return self._program(density_terms, size).map(np.nan_to_num(points))
+        return self._ready(density_terms, size).map(np.nan_to_num(points))
 
     def constrain(self, positions: Rows) -> tuple[Rows, Rows]:
         """Points of the model's own space with their leaves end to end, and the log Jacobians."""
         if self._native:
             return self._native.constrain(positions)
-        return tuple(x.astype(float) for x in self._program(constrained).map(positions))
+        return tuple(x.astype(float) for x in self._ready(constrained).map(positions))
 
     def unconstrain(self, values: Rows) -> Preimage:
         """The way back, with a column of faults for each leaf."""
-        return (self._native.unconstrain if self._native else self._program(unconstrained).map)(
+        return (self._native.unconstrain if self._native else self._ready(unconstrained).map)(
             values
         )
 
@@ -381,7 +404,7 @@ class Evaluator:
 
     def sample_prior(self, rng: np.random.Generator, count: int) -> Rows:
         """Positions drawn from the prior. Those that floating point cannot hold are not finite."""
-        return self._program(prior_draws).map(rng.integers(2**32, size=(count, 2))).astype(float)
+        return self._ready(prior_draws).map(rng.integers(2**32, size=(count, 2))).astype(float)
 
 
 def _joined(parts: list[PyTree]) -> PyTree:

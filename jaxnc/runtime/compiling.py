@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -151,12 +152,18 @@ def compiled(function: AnyFunction, is_brief: Callable[..., bool] | None = None)
     return call  # type: ignore[return-value]
 
 
-def compile_now(
+def start_compiling(
     function: Callable[..., PyTree], shapes: Sequence[jax.ShapeDtypeStruct], rough: bool
-) -> jax.stages.Compiled:
-    """`function` for arguments of these shapes. Nothing but the result holds its code."""
+) -> Future[jax.stages.Compiled]:
+    """`function` for arguments of these shapes. Nothing but the result holds its code.
+
+    XLA works in a thread of its own, so Python can trace the next function meanwhile.
+    """
     lowered = jax.jit(function, keep_unused=True).lower(*shapes)
-    return _compile_with(lowered, _wanted_options(shapes, rough))
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_compile_with, lowered, _wanted_options(shapes, rough))
+    pool.shutdown(wait=False)
+    return future
 
 
 def compiled_roughly(function: AnyFunction) -> AnyFunction:

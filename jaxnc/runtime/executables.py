@@ -5,8 +5,10 @@ JAX's own caches would keep every model's code for the life of the process.
 
 import collections
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -15,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from jaxnc.runtime.compiling import Skeleton, compile_now
+from jaxnc.runtime.compiling import Skeleton, start_compiling
 from jaxnc.runtime.devices import has_float64
 from jaxnc.runtime.programs import shape_of, split_at_data, type_of
 from jaxnc.runtime.settings import full_precision
@@ -25,7 +27,7 @@ from jaxnc.runtime.widening import has_foreign_values, widen, widened
 _MOST_KEPT = 64
 
 
-_Function: TypeAlias = Callable[..., list[Array]]
+_Function: TypeAlias = Future[jax.stages.Compiled]
 
 
 class _Executable(NamedTuple):
@@ -42,7 +44,7 @@ _lock = threading.Lock()
 def _compile(jaxpr: Jaxpr, constants: list[Array], name: str, rough: bool) -> _Function:
     run = lambda *inputs: jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*inputs)
     run.__name__ = name
-    return compile_now(run, [shape_of(type_of(x)) for x in jaxpr.invars], rough)
+    return start_compiling(run, [shape_of(type_of(x)) for x in jaxpr.invars], rough)
 
 
 def _build(traced: ClosedJaxpr, name: str, rough: bool, settles: bool) -> _Executable:
@@ -112,14 +114,26 @@ class Batched:
                 else convert(np.array(x, y.dtype))
                 for x, y in zip(arrays, shapes, strict=True)
             ]
-            self._data = jax.device_put(typed) if found.prepare is None else found.prepare(*typed)
+            self._arrays = jax.device_put(typed)
+
+    @functools.cached_property
+    def _run(self) -> Callable[[np.ndarray], list[Array]]:
+        prepare, run, *_ = self._executable
+        with self._precision():
+            data = self._arrays if prepare is None else prepare.result()(*self._arrays)
+        del self._arrays
+        return functools.partial(run.result(), *data)
+
+    def wait(self) -> None:
+        """Return once it is compiled."""
+        self._run  # noqa: B018
 
     def _precision(self) -> contextlib.AbstractContextManager:
         return jax.enable_x64(True) if self._executable.wide else contextlib.nullcontext()
 
     def __call__(self, rows: np.ndarray) -> PyTree:
         with self._precision():
-            found = self._executable.run(*self._data, np.asarray(rows, self.dtype))
+            found = self._run(np.asarray(rows, self.dtype))
         return jax.tree.unflatten(self._executable.results, map(np.asarray, found))
 
     def map(self, rows: np.ndarray) -> PyTree:

@@ -227,6 +227,7 @@ def run_planner(
     `num_draws`, the sample is worth about so many independent ones.
     """
     with np.errstate(all="ignore"), progress.counting(method.max_evaluations):
+        model.prepare()
         draws, admission = admit_known(source, model)
         may_anneal = may_anneal and can_anneal(method, model)
         order = method._order(draws)._replace(reviews=start is None, may_give_up=may_anneal)

@@ -45,7 +45,9 @@ def test_an_unknown_option_costs_no_program_of_its_own(monkeypatch):
     monkeypatch.setattr(compiling, "_WIDE_VECTORS", {"xla_nor_this": 1, "xla_nor_that": 2})
     values = jnp.arange(3.0)
     with compilations() as names:
-        negate = compiling.compile_now(lambda x: -x, [jax.ShapeDtypeStruct((3,), float)], False)
+        negate = compiling.start_compiling(
+            lambda x: -x, [jax.ShapeDtypeStruct((3,), float)], False
+        ).result()
     assert len(names) == 1 and negate(values).tolist() == [0, -1, -2]
 
 
