@@ -49,7 +49,9 @@ class Lattice:
         shifted = unit.reshape(unit.shape + (1,) * (shifts.ndim - 1)) + shifts
         signed = 2 * (shifted - xp.floor(shifted)) - 1
         stretches = 1 / xp.sqrt(xp.maximum(1 - signed**2, 1e-7))
-        volumes = stretches.prod(axis=1) ** 3 * ((2 * self.scale) ** self.dim / self.count)
+        product = stretches.prod(axis=1)
+        # NumPy takes a cube by its slow general power.
+        volumes = product**2 * product * ((2 * self.scale) ** self.dim / self.count)
         return self.scale * signed * stretches, volumes
 
     def log_density(self, points: Either) -> Either:

@@ -23,6 +23,7 @@ class _Tuning:
         most_globals: Globals have no gradient once the latents are gone. More than these are
             cheaper as the border of a Gaussian approximation.
         settled_gain: A Newton step that gains less ends within a width of the mode.
+        settled_width: It must also change the logarithm of each width by less than this.
         variance: That of the log weight, beside which the globals' own is large.
         inwards: Concavity is tested between a far point and one that is this share nearer.
         relative_slack: Such a test may be off by a nat, and by this share of its terms.
@@ -34,6 +35,7 @@ class _Tuning:
     fewest_groups: int = 4
     most_steps: int = 12
     settled_gain: float = 0.5
+    settled_width: float = 0.4
     finenesses: tuple[float, ...] = 1, 1.4, 2.2, 3.8, 7, 13
     variance: float = 0.02
     num_trials: int = 32
@@ -131,8 +133,9 @@ class Groups(Conditional):
             for whole, part in zip(by_group, new[:-1], strict=True):
                 whole[..., rows, :] = part
             rest[rows] = new.rest
-            # The first step only learns the widths over which to take differences.
-            is_unsure = (new.gains > _TUNING.settled_gain) | (old.heights == -np.inf)
+            # Differences over quite another width than a group's own say little of its shape.
+            changes = abs(np.log(np.divide(new.widths, old.widths))).max(axis=0)
+            is_unsure = (new.gains > _TUNING.settled_gain) | (changes > _TUNING.settled_width)
             rows = rows[is_unsure.any(axis=1) & np.isfinite(new.rest)]
             if not len(rows):
                 break
