@@ -40,10 +40,10 @@ def assert_normalised(proposal, rng):
 @pytest.mark.parametrize("kind", KINDS)
 def test_fitted_kinds_are_normalised(kind):
     rng = np.random.default_rng(0)
-    recipes = list(kind(pool := funnel(rng, 3000)))
-    assert recipes
-    for recipe in recipes:
-        assert_normalised(recipe(pool), rng)
+    fitters = list(kind(pool := funnel(rng, 3000)))
+    assert fitters
+    for fitter in fitters:
+        assert_normalised(fitter(pool), rng)
 
 
 @pytest.mark.parametrize("axes", [np.array([0.5, 1, 2]), np.tril(np.full((3, 3), 0.7))])

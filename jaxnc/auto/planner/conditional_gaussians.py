@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxnc.auto.planner.components import Ellipse
-from jaxnc.auto.planner.ellipses import Recipe, fit_ellipses, gaussian
+from jaxnc.auto.planner.ellipses import Fitter, fit_ellipses, gaussian
 from jaxnc.auto.planner.pool import Pool
 from jaxnc.auto.planner.proposal import Proposal
 from jaxnc.core.types import Rows
@@ -97,8 +97,8 @@ def _promise(pool: Pool) -> Rows:
     return moments.sum(axis=0) - moments.diagonal()
 
 
-def conditional_gaussians(pool: Pool) -> Iterator[Recipe]:
-    """The recipe with the drivers that pay, added one at a time."""
+def conditional_gaussians(pool: Pool) -> Iterator[Fitter]:
+    """The fitter with the drivers that pay, added one at a time."""
     dim = pool.points.shape[1]
     train, test = pool.split()
     if not 1 < dim <= min(_MOST_DIM, train.worth / 4):

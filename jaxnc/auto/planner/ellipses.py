@@ -1,4 +1,4 @@
-"""Fitting one ellipse, or a mixture. Each recipe is fitted on some points and judged on others."""
+"""Fitting one ellipse, or a mixture. Each fitter is fitted on some points and judged on others."""
 
 import contextlib
 import dataclasses
@@ -15,7 +15,7 @@ from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite, log_sum_exp
 from jaxnc.proposals.steps import shrunk_moments
 
-Recipe: TypeAlias = Callable[[Pool], Proposal]
+Fitter: TypeAlias = Callable[[Pool], Proposal]
 
 # Beyond this, a covariance matrix costs more than the evaluations do.
 MOST_DENSE_DIM = 600
@@ -121,7 +121,7 @@ def _halved(proposal: Proposal, pool: Pool) -> Proposal:
 
 
 class Contest:
-    """The best recipe so far, with its fit.
+    """The best fitter so far, with its fit.
 
     Attributes:
         logs: Its log densities at the held-out points, whose mean is its `score`.
@@ -132,14 +132,14 @@ class Contest:
         self.train, self.test = pool.split()
         self.score = -np.inf
         self.roughness = np.inf
-        self.recipe: Recipe | None = None
+        self.fitter: Fitter | None = None
         self.fit: Proposal | None = None
         self.logs: Rows = None
 
-    def enter(self, recipe: Recipe) -> Proposal | None:
-        """The recipe's fit, unless the points are too few or too alike for it."""
+    def enter(self, fitter: Fitter) -> Proposal | None:
+        """The fitter's fit, unless the points are too few or too alike for it."""
         with contextlib.suppress(np.linalg.LinAlgError):
-            fit = recipe(self.train)
+            fit = fitter(self.train)
             test = self.test
             logs = fit.log_prob(test.points)
             score = test.mean(logs)
@@ -149,14 +149,14 @@ class Contest:
                     ratios = known.values - logs[np.isfinite(test.values)]
                     self.roughness = known.mean((ratios - known.mean(ratios)) ** 2)
                 self.score = score
-                self.recipe = recipe
+                self.fitter = fitter
                 self.fit = fit
                 self.logs = logs
             return fit
         return None
 
 
-def _first_recipes(pool: Pool, start: Proposal | None) -> Iterator[Recipe]:
+def _first_fitters(pool: Pool, start: Proposal | None) -> Iterator[Fitter]:
     count, dim = pool.points.shape
     for dense in (False, True)[: 1 + (1.5 * dim + 4 < count and dim <= MOST_DENSE_DIM)]:
         for by_slopes in (False, True)[: 1 + (pool.slopes is not None)]:
@@ -173,8 +173,8 @@ def fit_ellipses(pool: Pool, start: Proposal | None) -> tuple[Proposal | None, C
     """The best ellipses, perhaps grown from those of `start`; and the contest that they won."""
     contest = Contest(pool)
     dim = pool.points.shape[1]
-    for recipe in _first_recipes(pool, start) if len(pool.points) > 5 else ():
-        contest.enter(recipe)
+    for fitter in _first_fitters(pool, start) if len(pool.points) > 5 else ():
+        contest.enter(fitter)
     grown = contest.fit
     failures = 0
     most = min(_MOST_COMPONENTS, contest.train.worth / (dim * (dim + 3) / 4))
@@ -186,4 +186,4 @@ def fit_ellipses(pool: Pool, start: Proposal | None) -> tuple[Proposal | None, C
         halves = _halved(grown, contest.train)
         grown = contest.enter(functools.partial(mixture, mixture(halves, contest.train)))
         failures += grown is not contest.fit
-    return contest.recipe(pool) if contest.recipe else None, contest
+    return contest.fitter(pool) if contest.fitter else None, contest

@@ -54,7 +54,7 @@ class Estimate(NamedTuple):
     def of(cls, log_weights: Rows, at_walkers: Rows | None = None, failed: float = 0) -> "Estimate":
         """From weights that come in pairs, and those of walkers, of shape (walkers, moves).
 
-        For any c, Z = E_atlas[min(w, c)] / E_posterior[min(1, c/w)], which is a bridge identity.
+        For any c, Z = E_proposal[min(w, c)] / E_posterior[min(1, c/w)], which is a bridge identity.
         Here c is the largest weight, so that no weight is cut.
         """
         logs = finite(log_weights, -np.inf)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxnc.auto.planner.conditional_gaussians import conditional_gaussians
-from jaxnc.auto.planner.ellipses import SMOOTH, Contest, Recipe, fit_ellipses
+from jaxnc.auto.planner.ellipses import SMOOTH, Contest, Fitter, fit_ellipses
 from jaxnc.auto.planner.pool import Pool
 from jaxnc.auto.planner.products import products
 from jaxnc.auto.planner.proposal import Proposal
@@ -15,8 +15,8 @@ from jaxnc.auto.planner.walls import fit_within_walls
 from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import finite, log_sum_exp
 
-# From a pool to the recipes that are worth trying on it.
-Kind: TypeAlias = Callable[[Pool], Iterator[Recipe]]
+# From a pool to the fitters that are worth trying on it.
+Kind: TypeAlias = Callable[[Pool], Iterator[Fitter]]
 KINDS: tuple[Kind, ...] = products, conditional_gaussians
 
 _MOST_POINTS = 4000
@@ -50,10 +50,10 @@ def fit_proposal(
     for kind in (*(KINDS if walls is None else [lambda _: iter([within_walls])]), as_it_is):
         contest = Contest(pool)
         with contextlib.suppress(np.linalg.LinAlgError):
-            for recipe in kind(pool):
-                contest.enter(recipe)
-            if contest.recipe and contest.score > ellipses.score - 1 - pool.points.shape[1] / 4:
-                fits.append(contest.recipe(pool))
+            for fitter in kind(pool):
+                contest.enter(fitter)
+            if contest.fitter and contest.score > ellipses.score - 1 - pool.points.shape[1] / 4:
+                fits.append(contest.fitter(pool))
                 logs.append(contest.logs)
     shares = np.ones(len(fits))
     for _ in range(20):  # EM, on the points that were held out

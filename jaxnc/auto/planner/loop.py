@@ -99,7 +99,8 @@ class Loop:
         builder = self.builder
         search = self.search
         walls = self.integrand.walls
-        if draws is not None and (fit := fit_proposal(draws, None, self._rng, None, walls)):
+        fit = None if draws is None else fit_proposal(draws, None, self._rng, None, walls)
+        if draws is not None and fit is not None:
             builder.fit = fit
             builder.reserves = [fit]
             self._pools = [draws]
@@ -157,7 +158,8 @@ class Loop:
     def _pilot(self, count: int) -> _Trial:
         """Try the proposal out, and set the weight variance."""
         pilot = self.mover.at(self.proposal, self.proposal.sample(self._rng, count))
-        self.record.append(estimate := Estimate.of(pilot.log_weights))
+        estimate = Estimate.of(pilot.log_weights)
+        self.record.append(estimate)
         self.builder.log_z = estimate.log_z
         self._weight_variance = estimate.weight_variance
         if not estimate.ess:
@@ -173,29 +175,39 @@ class Loop:
 
     def _patch(self, count: int) -> None:
         """Give components of their own to the latest points whose weights are still heavy."""
-        if self._unpatched:
-            seen, self._unpatched, log_z = Draws.joined(self._unpatched), [], self.builder.log_z
-            seen = seen.rows(seen.log_weights > log_z + HEAVY / 2)
-            logs = seen.values - self.proposal.log_prob(seen.points) - log_z
-            heavy = seen.points[np.argsort(-logs)[: np.sum(logs > WORTH_A_COMPONENT)]]
-            self.builder.take_up(patches(self.integrand, self.proposal, heavy, count))
+        if not self._unpatched:
+            return
+        seen = Draws.joined(self._unpatched)
+        self._unpatched = []
+        log_z = self.builder.log_z
+        seen = seen.rows(seen.log_weights > log_z + HEAVY / 2)
+        # The proposal has been refitted since they were weighed.
+        logs = seen.values - self.proposal.log_prob(seen.points) - log_z
+        heavy = seen.points[np.argsort(-logs)[: np.sum(logs > WORTH_A_COMPONENT)]]
+        self.builder.take_up(patches(self.integrand, self.proposal, heavy, count))
+
+    def _is_worth_refitting(self, pilot_size: int) -> bool:
+        """Whether a better proposal could save more draws than another pilot and fit would cost."""
+        f = self.integrand
+        # The noise of the latents is beyond any proposal for the globals.
+        mendable = (self._weight_variance - f.noise) / (1 + f.noise)
+        needed = draws_needed(self.mover, self.proposal, self._weight_variance, self._order)
+        saving = min(mendable / self._order.stderr**2, needed / 2)
+        cost = 2 * pilot_size + _FIT_EFFORT / f.price[1]
+        return mendable > 0.7 or saving > cost
 
     def _fit(self, fewest_fits: int = 0) -> None:
         """Pilot runs and fits, until the proposal is good enough or has stopped improving."""
-        f = self.integrand
         best = _Trial()
         stalls = 0
-        with f.model.within(0.6):
+        with self.integrand.model.within(0.6):
             for index in range(_MOST_FITS):
-                trial = self._pilot(count := self._pilot_size(index == 0))
+                count = self._pilot_size(is_first=index == 0)
+                trial = self._pilot(count)
                 stalls = 0 if trial.gains_on(best) else stalls + 1
                 best = _Trial(min(best.score, trial.score), max(best.level, trial.level))
-                another_round = 2 * count + _FIT_EFFORT / f.price[1]
-                needed = draws_needed(self.mover, self.proposal, self._weight_variance, self._order)
-                mendable = (self._weight_variance - f.noise) / (1 + f.noise)
-                at_stake = min(mendable / self._order.stderr**2, needed / 2)
-                pays = mendable > 0.7 or at_stake > another_round
-                done = not pays or stalls > np.sum(self._weight_variance > _PATIENCE)
+                has_stalled = stalls > np.sum(self._weight_variance > _PATIENCE)
+                done = has_stalled or not self._is_worth_refitting(count)
                 if (done and index >= fewest_fits) or not self._pools or index == _MOST_FITS - 1:
                     break
                 self.builder.refit(Pool.joined(self._pools))
@@ -252,16 +264,18 @@ class Loop:
     def _estimate(self) -> Production:
         """The proposal is frozen before its draws are made, and refitted if they show a fault."""
         for left in reversed(range(_MOST_ESTIMATES)):
-            made = produce(
-                self.mover, self.proposal, self._walkers, self._weight_variance, self._order, left
-            )
+            state = self.mover, self.proposal, self._walkers, self._weight_variance
+            made = produce(*state, self._order, may_retry=left > 0)
             explained = not any(x.exceeds(made.estimate) for x in self.record)
             self.record.append(made.estimate)
             if not left or (explained and not made.needs_refit) or made.given_up:
                 break
             self._walkers = made.walkers
-            self._pools += [made.draws.pool()] * bool(made.estimate.ess)
-            self._unpatched += filter(None, [made.draws, made.walkers])
+            if made.estimate.ess > 0:
+                self._pools.append(made.draws.pool())
+            self._unpatched.append(made.draws)
+            if made.walkers is not None:
+                self._unpatched.append(made.walkers)
             self._fit(fewest_fits=2)
         return made._replace(estimate=made.estimate.beside(self.record[self._first :]))
 
@@ -270,7 +284,7 @@ class Loop:
         new = -np.inf
         self._tabulate_margins()
         self._fit()
-        for _ in range(_MOST_SEARCHES * self._order.searches):
+        for _ in range(_MOST_SEARCHES if self._order.searches else 0):
             new = self._explore()
             if new < _WORTH_SEARCHING:
                 break

@@ -25,6 +25,7 @@ _SLIGHT_EFFORT = 2e7
 _AIM = 0.85
 # Fewer draws show too little of the tail of their weights.
 _FEWEST_DRAWS = 500
+_MOST_EXTENSIONS = 4
 # Weights with a larger relative variance would be doubted whatever was spent. If they are left to
 # population annealing, so many draws give a stand-in.
 _HOPELESS_WEIGHT_VARIANCE = 60.0
@@ -195,56 +196,62 @@ def _verify(
     return walkers, None
 
 
+def _shows_a_fault(run: _Run, estimate: Estimate, foreseen: float, reachable: float) -> bool:
+    """Whether the proposal is clearly worse than the weight variance that was `foreseen` said."""
+    has_a_heavy_draw = np.log(estimate.largest_share * len(run.logs)) > HEAVY
+    is_worse = estimate.weight_variance > 3 * foreseen + 1 and has_a_heavy_draw
+    return is_worse or estimate.overflow > reachable / 2 or not estimate.steady
+
+
+def _further_draws(run: _Run, estimate: Estimate, order: Order) -> float:
+    """Those that would bring the error down to the order's, as far as they can be afforded."""
+    count = len(run.logs)
+    weight_variance = estimate.weight_variance + heaviest_excess(run.logs) ** 2 * count
+    # More draws do not shrink what the walkers added, so they must leave room for it.
+    added = estimate.stderr**2 - weight_variance / count
+    room = max(order.stderr**2 - added, order.stderr**2 / 2) ** 0.5
+    needed = _size(run, weight_variance, order._replace(stderr=room))
+    return min(needed - count, run.affordable(0.98))
+
+
 def produce(
     mover: Mover,
     proposal: Proposal,
     walkers: Draws | None,
     weight_variance: float,
     order: Order,
-    retries: int,
+    may_retry: bool,
 ) -> Production:
     """Draw until the error is small enough, or the proposal shows a fault that a retry mends."""
     run = _Run(mover, proposal)
-    share = 0.9 if weight_variance < 0.5 else 0.8
+    share = 0.9 if weight_variance < _EVEN_WEIGHT_VARIANCE else 0.8
     given_up = order.gives_up_at(weight_variance)
     wanted = min(_size(run, weight_variance, order), run.affordable(share))
     wanted = min(wanted, _DRAWS_BEFORE_GIVING_UP) if given_up else wanted
     # A long run is verified early, so that little is lost if the proposal has to change.
-    early = retries and wanted * run.effort_each > _USUAL_EFFORT / 50 and wanted > 8 * _FEWEST_DRAWS
-    run.extend(max(2, wanted / 4 if early else wanted))
+    is_long = wanted * run.effort_each > _USUAL_EFFORT / 50 and wanted > 8 * _FEWEST_DRAWS
+    is_early = may_retry and is_long
+    run.extend(max(2, wanted / 4 if is_early else wanted))
     if not len(run.logs):
         raise Exhausted
     if given_up:
         made = run.estimate(), run.logs, Draws.joined(run.kept), walkers
         return Production(*made, needs_refit=False, failure=run.failure, given_up=True)
     walkers, at_walkers = _verify(run, walkers, weight_variance)
-    for _ in range(4):
+    for _ in range(_MOST_EXTENSIONS):
         estimate = run.estimate(at_walkers)
-        worse = (
-            estimate.weight_variance > 3 * weight_variance + 1
-            and np.log(estimate.largest_share * len(run.logs)) > HEAVY
-        )
-        reachable = max(order.stderr, (weight_variance / max(wanted, len(run.logs))) ** 0.5)
-        needs_refit = worse or estimate.overflow > reachable / 2 or not estimate.steady
-        needs_refit &= bool(retries) and run.affordable(0.5) > len(run.logs)
-        if not estimate.ess:  # No draw had weight, so nothing says how many more would do.
+        count = len(run.logs)
+        reachable = max(order.stderr, (weight_variance / max(wanted, count)) ** 0.5)
+        can_refit = may_retry and run.affordable(0.5) > count
+        needs_refit = can_refit and _shows_a_fault(run, estimate, weight_variance, reachable)
+        is_precise = estimate.stderr <= order.stderr and not is_early
+        # If no draw had weight, nothing says how many more would do.
+        if needs_refit or is_precise or not estimate.ess:
             break
-        weight_variance_seen = estimate.weight_variance + heaviest_excess(run.logs) ** 2 * len(
-            run.logs
-        )
-        # More draws do not shrink what the walkers added, so they must leave room for it.
-        added = estimate.stderr**2 - weight_variance_seen / len(run.logs)
-        room = max(order.stderr**2 - added, order.stderr**2 / 2) ** 0.5
-        needed = _size(run, weight_variance_seen, order._replace(stderr=room))
-        more = min(needed - len(run.logs), run.affordable(0.98))
-        if (
-            needs_refit
-            or (estimate.stderr <= order.stderr and not early)
-            or more < len(run.logs) / 10
-        ):
+        more = _further_draws(run, estimate, order)
+        if more < count / 10:
             break
         run.extend(more)
-        early = False
-    estimate = run.estimate(at_walkers)
+        is_early = False
     draws = Draws.joined(run.kept)
-    return Production(estimate, run.logs, draws, walkers, needs_refit, run.failure)
+    return Production(run.estimate(at_walkers), run.logs, draws, walkers, needs_refit, run.failure)

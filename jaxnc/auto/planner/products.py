@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxnc.auto.planner.components import Ellipse, Product
-from jaxnc.auto.planner.ellipses import Recipe, gaussian
+from jaxnc.auto.planner.ellipses import Fitter, gaussian
 from jaxnc.auto.planner.pool import Pool
 from jaxnc.auto.planner.proposal import Proposal
 from jaxnc.numerics.arrays import log_sum_exp
@@ -74,7 +74,7 @@ def independent_frame(pool: Pool, whitening: Ellipse) -> Ellipse:
     return Ellipse.of(whitening.centre, whitening.matrix @ turn)
 
 
-def products(pool: Pool) -> Iterator[Recipe]:
+def products(pool: Pool) -> Iterator[Fitter]:
     """Along the coordinates; and if the points suffice to find them, along independent axes."""
     yield functools.partial(fit_product, gaussian(pool, dense=False, by_slopes=False).heaviest)
     if 1 < pool.points.shape[1] < (pool.worth / 2) ** 0.5:

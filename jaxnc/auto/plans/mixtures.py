@@ -82,7 +82,7 @@ class Seen(NamedTuple):
 def _nearest_approach(tops: Mixture, ends: Climbers) -> Rows:
     """The least squared distance from each top, by row, along each climber's next step."""
     here = tops.whiten(ends.centres)
-    step = tops.whiten(ends.centres + ends.steps) - here
+    step = tops.frames.inverse @ ends.steps.T
     share = finite(-(here * step).sum(axis=1) / (step**2).sum(axis=1)).clip(0, 1)
     return ((here + share[:, None] * step) ** 2).sum(axis=1)
 
