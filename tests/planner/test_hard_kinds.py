@@ -12,6 +12,7 @@ from support import assert_calibrated, assert_matches, key
 
 import jaxnc
 from benchmarks import simulators
+from benchmarks.scoreboard.trial import Generated
 from jaxnc import Auto, Flag, Target
 from jaxnc.core.evaluator import Evaluator
 
@@ -221,3 +222,11 @@ def test_counts_over_a_dense_field_whose_mean_is_far_from_its_mode():
     target = Target.from_prior(dist.Normal(jnp.zeros(size)), fit)
     result = jaxnc.evidence(key(0), target, method=jaxnc.Auto(target_stderr=0.04))
     assert_matches(result, exact, 0.05)
+
+
+@pytest.mark.slow
+def test_a_black_box_whose_mass_lies_along_many_thin_arms():
+    """A line that is narrower than the rows' spacing can have any height, between any two rows."""
+    cases = Generated(verdicts_only=True)
+    assert cases.describe("200348")["model"].startswith("bump")
+    assert cases.score("200348", cases.prepare("200348"))["verdict"] == "right"

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxnc.auto.modes import starts
+from jaxnc.auto.modes.ridges import follow_ridges
 from jaxnc.auto.modes.shapes import cost_of_a_shaping, log_volume, measure_shape
 from jaxnc.auto.modes.surface import Surface
 from jaxnc.auto.planner.components import Ellipse
@@ -165,7 +166,21 @@ def hills(summands: Surface, tops: Rows, modes: list[Candidate]) -> list[Candida
     return found
 
 
-SOURCES: tuple[Source, ...] = images, lines, inflations
+def ridges(
+    f: Integrand, mode: Candidate, afar: Rows, count: int, rng: np.random.Generator
+) -> Found:
+    """The crests of ridges, which a walker without gradients would take too long to follow."""
+    candidates = []
+    if not f.model.smooth and 1 < f.dim < (count / 20) ** 0.5:
+        rows = follow_ridges(f.surface, mode.ellipse.centre, mode.ellipse.matrix, count)[0]
+        found = [row for row in zip(*rows, strict=True) if row[0] > -np.inf]
+        candidates = [
+            Candidate(Ellipse.of(*shape), mode.log_mass + float(x)) for x, *shape in found
+        ]
+    return Found(candidates, afar[:0], np.zeros(0))
+
+
+SOURCES: tuple[Source, ...] = images, lines, inflations, ridges
 
 
 def patches(f: Integrand, proposal: Proposal, heavy: Rows, count: int) -> list[Candidate]:

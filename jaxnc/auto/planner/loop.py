@@ -261,6 +261,15 @@ class Loop:
         self.search.thorough = False  # There was no room to weigh what it found.
         return -np.inf
 
+    def _is_still_finding(self, num_known: int) -> bool:
+        """Whether a search without gradients has just found modes that matter, beyond those known.
+
+        The proposal may cover them. But they hint at others, which its walkers would seldom reach.
+        """
+        least = self.builder.log_z + _WORTH_SEARCHING
+        has_news = any(x.log_mass > least for x in self.search.modes[num_known:])
+        return has_news and not self.integrand.model.smooth
+
     def _estimate(self) -> Production:
         """The proposal is frozen before its draws are made, and refitted if they show a fault."""
         for left in reversed(range(_MOST_ESTIMATES)):
@@ -285,8 +294,9 @@ class Loop:
         self._tabulate_margins()
         self._fit()
         for _ in range(_MOST_SEARCHES if self._order.searches else 0):
+            num_known = len(self.search.modes)
             new = self._explore()
-            if new < _WORTH_SEARCHING:
+            if new < _WORTH_SEARCHING and not self._is_still_finding(num_known):
                 break
             # The pools say that there is nothing where the candidates are.
             self._pools = self._pools[-1:] if new < -2 else []
