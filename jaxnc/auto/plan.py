@@ -26,6 +26,8 @@ from jaxnc.runtime.compiling import compiled
 
 _NAMES = "Plan", "Auto"
 _DIAGNOSTICS = "ess", "num_modes", "log_copies", "num_nan"
+# What a call on the host takes beside its evaluations, in nanoseconds.
+_EFFORT_OF_A_CALL = 3e7
 
 
 def same_form(first: Layout, second: Layout) -> bool:
@@ -173,7 +175,9 @@ class Plan(SamplingMethod):
     @property
     def _effort_on_host(self) -> float:
         """About the nanoseconds that NumPy takes for one target of each form."""
-        return sum(recipe.effort if recipe else math.inf for _, recipe in self._recipes)
+        recipes = (recipe for layout, recipe in self._recipes if sum(layout.sizes))
+        evaluating = sum(x.effort if x else math.inf for x in recipes)
+        return evaluating + _EFFORT_OF_A_CALL * len(self._recipes)
 
     def _follow_on_host(self, machine: OnHost) -> tuple[Evidence, Weighted]:
         recipe = self._recipe_for(machine.model.layout)

@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 
 # A pilot's own value only checks the rehearsals.
 _PILOT_ORDER = Order(0.05, limited=False, searches=True, may_give_up=True)
-# What following a recipe on the host takes beside its evaluations, in nanoseconds.
-_EFFORT_OF_A_CALL = 3e7
 
 
 class Example(NamedTuple):
@@ -80,7 +78,7 @@ def _tuned(default: "Auto", pilots: list[Pilot], rng: np.random.Generator) -> Re
                 f"{limit:,}. Raise it, or leave it out."
             )
         num_blocks = min(num_blocks, 1 + (limit - first) // further)
-    effort = _EFFORT_OF_A_CALL + (first + (num_blocks - 1) * further) * model.effort
+    effort = (first + (num_blocks - 1) * further) * model.effort
     return dataclasses.replace(recipe, num_blocks=num_blocks, effort=effort)
 
 

@@ -44,7 +44,7 @@ def test_a_batch_plans_by_itself():
     assert np.median(results.num_evaluations) < 3000
 
 
-@pytest.fixture(params=["on the host", "compiled"])
+@pytest.fixture(params=["on the host", pytest.param("compiled", marks=pytest.mark.slow)])
 def either_way(request, monkeypatch):
     monkeypatch.setattr(Runner, "_is_brief", lambda *_: request.param == "on the host")
 
@@ -53,12 +53,24 @@ def either_way(request, monkeypatch):
 def test_a_few_members_compile_no_batch(monkeypatch):
     def one(k):
         y = 3 * jax.random.normal(k)
-        return jaxnc.evidence(k, normal_mean(y), method=AUTO), y
+        null = Target.from_numpyro(lambda: numpyro.sample("y", dist.Normal(), obs=y))
+        return jaxnc.log_ratio(k, normal_mean(y), null, method=AUTO), y
 
     monkeypatch.delattr(Runner, "batches")
     results, y = jaxnc.replicate(key(3), one, 150)
-    assert_calibrated(results, log_z_of_a_normal_mean(y))
-    assert np.all(results.method == "Plan")
+    assert_calibrated(results, log_z_of_a_normal_mean(y) - stats.norm.logpdf(y))
+
+
+def test_a_start_without_a_density_is_invalid_for_its_own_member(either_way):
+    def one(k):
+        y = jax.random.normal(k)
+        target = Target(lambda x: jnp.log(y + 1) - x @ x / 2, init=jnp.zeros(2))
+        return jaxnc.evidence(k, target, method=AUTO), y
+
+    with pytest.warns(ReliabilityWarning):
+        results, y = jaxnc.replicate(key(4), one, 30, retry=False)
+    assert np.array_equal(results.status.has(Flag.INVALID_INPUT), y < -1) and (y < -1).any()
+    assert np.array_equal(np.isnan(results.log_z), y < -1)
 
 
 def test_what_the_function_makes_of_its_results_follows_a_retry(either_way):

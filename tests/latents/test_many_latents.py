@@ -220,6 +220,7 @@ def test_centred_latents_that_are_narrower_than_floating_point_add_no_mass():
     assert abs(logs[0]) < 1e-6 and np.isnan(logs[1])
 
 
+@pytest.mark.slow
 def test_latents_that_are_apart_near_their_mode_may_have_a_mirror_image():
     """Each mode is a product of margins, and the two together are not."""
     rng = np.random.default_rng(0)

@@ -1,6 +1,7 @@
 """A batch's function, whose calls of the default can be seen, and answered from outside."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -110,7 +111,9 @@ class Members:
     def effort_of_replays(self) -> float:
         """About the nanoseconds that `one_by_one` takes for a member, beside its calls."""
         code = self._replay.code
-        return (1 + len(self._calls)) * cost_of_trace(code.jaxpr, code.num_constants).work
+        cost = cost_of_trace(code.jaxpr, code.num_constants)
+        # Code outside JAX, such as a simulator, may take any time.
+        return math.inf if cost.hosted else (1 + len(self._calls)) * cost.work
 
     def one_by_one(self, index: int, answer: Callable[[int, Call], Estimate]) -> Record:
         """A member whose calls are answered in turn, outside any trace."""

@@ -77,7 +77,7 @@ class Recipe:
         candidates: Neighbouring points for each start but the first, of which a data set climbs
             from its highest.
         num_recentrings: The steps from each mode towards the centre of its mass.
-        effort: About the nanoseconds that it takes on the host, if that has been counted.
+        effort: About the nanoseconds that its evaluations take on the host, if they were counted.
     """
 
     latents: Latents
