@@ -166,6 +166,15 @@ def hills(summands: Surface, tops: Rows, modes: list[Candidate]) -> list[Candida
     return found
 
 
+def cores(f: Integrand, mode: Candidate, afar: Rows, count: int, rng: np.random.Generator) -> Found:
+    """The middle of the mode, where in many dimensions few draws go, and a narrow mode may hide."""
+    count = 0 if f.model.hosted or f.dim < 4 else count
+    noise = rng.uniform(0.2, 0.7, (count, 1)) * rng.standard_normal((count, f.dim))
+    heights = f.heights(points := mode.ellipse.colour(noise)) if count else np.zeros(0)
+    raised = heights + np.sum(noise**2, axis=1) / 2 > mode.height + 1
+    return Found([], points[raised] if count else afar[:0], heights[raised])
+
+
 def ridges(
     f: Integrand, mode: Candidate, afar: Rows, count: int, rng: np.random.Generator
 ) -> Found:
@@ -180,7 +189,7 @@ def ridges(
     return Found(candidates, afar[:0], np.zeros(0))
 
 
-SOURCES: tuple[Source, ...] = images, lines, inflations, ridges
+SOURCES: tuple[Source, ...] = images, lines, inflations, cores, ridges
 
 
 def patches(f: Integrand, proposal: Proposal, heavy: Rows, count: int) -> list[Candidate]:
