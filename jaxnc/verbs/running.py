@@ -199,7 +199,7 @@ def _was_widened(model: Evaluator) -> bool:
 
 
 def _follow_on_host(source: Source, plan: Plan, model: Evaluator) -> tuple[Evidence, Weighted]:
-    """A plan in NumPy, with admission and conclusion. It compiles nothing that a pilot has not."""
+    """A plan in NumPy, with admission and conclusion. Only the model is compiled."""
     rng = generator_from(source.key)
     with np.errstate(all="ignore"), forgiving():
         admission = admit_known(source, model)[1]

@@ -28,7 +28,7 @@ class Record(NamedTuple):
     results: list[Estimate]
 
 
-def conformed(result: Estimate, like: Estimate) -> Estimate:
+def conformed(result: Estimate | None, like: Estimate) -> Estimate:
     """A result in the form of another, so that both fit one table. What it lacks is left blank."""
     known = dict(jax.tree.leaves_with_path(result))
 

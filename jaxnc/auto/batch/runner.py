@@ -61,10 +61,6 @@ def _write(table: PyTree, rows: np.ndarray | slice | int, new: PyTree) -> None:
         column[rows] = values
 
 
-def _no_value(blank: np.ndarray) -> np.ndarray:
-    return np.full_like(blank, np.nan) if blank.dtype.kind == "f" else blank
-
-
 def _is_doubted(result: Estimate, call: Call, ignored: Flag = _OF_THE_MODEL) -> np.ndarray:
     """Whether another method might do better."""
     wanted = call.default.target_stderr
@@ -137,7 +133,7 @@ class Runner:
         try:
             return call.by(dataclasses.replace(self.methods[number], _on_host=True))
         except ValueError:  # Data that cannot be right cost only their own member, as in a batch.
-            blank = jax.tree.map(_no_value, self._members.blanks[number])
+            blank = conformed(None, self._members.blanks[number])
             return dataclasses.replace(blank, status=Status.of({Flag.INVALID_INPUT: True}))
 
     def _stream(self, indices: np.ndarray) -> Iterator[Record]:

@@ -1,4 +1,4 @@
-"""Fitting one ellipse, or a mixture. Each fitter is fitted on some points and judged on others."""
+"""Fitting one ellipse, or a mixture. Each fitter learns from some points and judged on others."""
 
 import contextlib
 import dataclasses
