@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxnc.auto.annealing.funnels import Funnel
@@ -26,6 +27,8 @@ from jaxnc.runtime.control import strided_loop
 from jaxnc.runtime.devices import on_accelerator
 
 NUM_SCOUTS = 4
+# The redraws' streams of random numbers begin beyond those of all other moves.
+_PLACES_OF_REDRAWS = 64, 65
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +39,7 @@ class _Aims:
         persistence: The distance that a trajectory covers grows as this power of its length, at
             its end. It is 1 in a straight line and ½ for a random walk, where longer gains nothing.
         gain: The share of the way to each aim that one stage goes.
+        num_cells: Those of the histogram from which a coordinate is redrawn.
     """
 
     hamiltonian_acceptance: float = 0.7
@@ -43,25 +47,31 @@ class _Aims:
     persistence: float = 0.65
     gain: float = 0.6
     most_leapfrogs: int = 128
-    leapfrogs_in_a_stride: int = 4
+    stride: int = 4
     most_walks: int = 12
+    num_cells: int = 16
 
 
 _AIMS = _Aims()
 
 
 class Steps(NamedTuple):
-    """How far the local move goes: along trajectories with a gradient, or else by a random walk."""
+    """How far the local move goes: along trajectories with a gradient, or else by a random walk.
+
+    Attributes:
+        redrawn_share: That of the scouts which accept a coordinate that was drawn afresh.
+    """
 
     size: Array
     num_leapfrogs: Array
     metric: Float[Array, "dim *dim"]
+    redrawn_share: Array
 
     @classmethod
     def first(cls, metric: Array) -> "Steps":
         """Those for a target that is about as wide as this metric."""
         size = jnp.asarray(0.6 * len(metric) ** -0.25, metric.dtype)
-        return cls(size, 1.5 / size, metric)
+        return cls(size, 1.5 / size, metric, jnp.zeros_like(size))
 
 
 class Moved(NamedTuple):
@@ -89,16 +99,24 @@ def _num_passes(steps: Steps, refinement: Array) -> Array:
     return jnp.round(count).astype(jnp.int32) + 1
 
 
+def _num_redraws(path: ReferencePath, steps: Steps) -> Array:
+    """Redraws get as much of the work as the local move, as far as they are accepted."""
+    density = path.density
+    local = steps.num_leapfrogs if density.differentiable else min(density.dim, _AIMS.most_walks)
+    return 1 + (steps.redrawn_share * local).astype(jnp.int32)
+
+
 def cost_of_a_stage(
     path: ReferencePath, funnels: Funnel | None, steps: Steps, refinement: Array
-) -> Array | int:
+) -> Array:
     """The evaluations for each particle."""
+    stride = _AIMS.stride if on_accelerator() else 1
+    in_strides = lambda count: -(-count // stride) * stride
+    jumps = _num_jumps(path, funnels) + in_strides(_num_redraws(path, steps))
     if not path.density.differentiable:
-        return _num_jumps(path, funnels)
-    stride = _AIMS.leapfrogs_in_a_stride if on_accelerator() else 1
+        return jumps
     # The move along a funnel takes two gradients to find its axis.
-    jumps = _num_jumps(path, funnels) + (0 if funnels is None else 2)
-    return jumps + -(-_num_passes(steps, refinement) // stride) * stride
+    return jumps + (0 if funnels is None else 2) + in_strides(_num_passes(steps, refinement))
 
 
 def _jump(
@@ -131,10 +149,8 @@ def _jump(
         return proposed, back - forth
 
     def between_modes() -> tuple[Array, Array]:
-        """By the difference of two scouts (ter Braak, 2006): all of it, or one coordinate."""
-        is_chosen = jnp.arange(dim) == (uniforms[2, :, None] * dim).astype(jnp.int32)
-        is_moved = is_chosen | (uniforms[3, :, None] < 0.3)
-        return points + is_moved * differences, nothing
+        """By the difference of two scouts (ter Braak, 2006)."""
+        return points + differences, nothing
 
     def walk() -> tuple[Array, Array]:
         return points + old.steps.size * 2 * uniforms[2, :, None] * differences, nothing
@@ -158,6 +174,31 @@ def _jump(
     error = _scouts_mean(info.acceptance, old.walkers) - _AIMS.walk_acceptance
     size = jnp.minimum(old.steps.size * jnp.exp(_AIMS.gain * error * (turn >= 2)), 1)
     return new._replace(steps=old.steps._replace(size=size), met_nan=info.is_nan)
+
+
+def _redraw(key: PRNGKeyArray, path: ReferencePath, beta: Array, turn: Array, old: Moved) -> Moved:
+    """One coordinate, drawn afresh from the scouts' histogram, whose cells have equal shares.
+
+    So a particle changes between the wells of that coordinate, or between a spike and its slab.
+    """
+    uniform_key, accept_key = (random.substream(key, 2 * turn + x) for x in _PLACES_OF_REDRAWS)
+    positions = old.walkers.position
+    uniforms = random.uniform(uniform_key, (3, *positions.shape[:2]), positions.dtype)
+    coordinate = (uniforms[0, 0, 0] * path.density.dim).astype(jnp.int32)
+    values = positions[..., coordinate]
+    ranked = jnp.sort(values[:NUM_SCOUTS].ravel())
+    edges = ranked[np.unique(np.linspace(0, len(ranked) - 1, _AIMS.num_cells + 1).astype(int))]
+    widths = jnp.diff(edges)
+    cells = (uniforms[1] * len(widths)).astype(jnp.int32)
+    proposed = positions.at[..., coordinate].set(edges[cells] + uniforms[2] * widths[cells])
+    is_within = (edges[:-1] <= values[..., None]) & (values[..., None] < edges[1:])
+    own_widths = jnp.sum(jnp.where(is_within, widths, 0), axis=-1)
+    # No redraw leads back to a value beyond the histogram.
+    correction = finite(jnp.log(widths[cells] / own_widths), -jnp.inf)
+    walkers, info = metropolis_hastings(accept_key, path, old.walkers, beta, proposed, correction)
+    error = _scouts_mean(info.acceptance, old.walkers) - old.steps.redrawn_share
+    steps = old.steps._replace(redrawn_share=old.steps.redrawn_share + _AIMS.gain / 2 * error)
+    return Moved(walkers, steps, old.met_nan, old.num_nan + info.is_nan.sum(dtype=jnp.int32))
 
 
 def _scouts_mean(values: Array, walkers: Walkers) -> Array:
@@ -198,9 +239,13 @@ def _tuned(steps: Steps, start: Walkers, flight: Flight, acceptance: Array, time
     error = jnp.clip(finite(persistence - _AIMS.persistence), -0.5, 0.5)
     # While steps are too long to be accepted, trajectories say little of their own length.
     num_leapfrogs = steps.num_leapfrogs * jnp.exp(_AIMS.gain * accepted * error)
+    # In so many evaluations, redraws alone would cross the target by a random walk.
+    longest = jnp.minimum(len(steps.metric) / steps.redrawn_share**2, _AIMS.most_leapfrogs)
     gradients = flight.first_force[:NUM_SCOUTS].reshape(-1, len(steps.metric))
-    return Steps(
-        size, jnp.clip(num_leapfrogs, 1, _AIMS.most_leapfrogs), _evened(steps.metric, gradients)
+    return steps._replace(
+        size=size,
+        num_leapfrogs=jnp.clip(num_leapfrogs, 1, longest),
+        metric=_evened(steps.metric, gradients),
     )
 
 
@@ -215,7 +260,7 @@ def _hamiltonian(
     sizes = steps.size * (1.4 - uniforms) * jnp.exp(-4 * uniforms**12) / jnp.maximum(refinement, 1)
     tuning = Tuning(sizes, steps.metric, steps.metric.ndim == 2)
     passes = _num_passes(steps, refinement)
-    loop = functools.partial(strided_loop, passes, _AIMS.leapfrogs_in_a_stride)
+    loop = functools.partial(strided_loop, passes, _AIMS.stride)
     walkers, info, flight = trajectory(
         momentum_key, accept_key, path, start, beta, tuning, passes - 1, loop
     )
@@ -232,12 +277,14 @@ def move(
     refinement: Array,
     old: Moved,
 ) -> Moved:
-    """Jumps of each kind, and then a local move. All leave the density at `beta` as it is.
+    """Redraws, jumps of each kind, and a local move. All leave the density at `beta` as it is.
 
     With a `refinement` above zero, trajectories have steps so many times shorter, and tune nothing.
     """
+    redraw = functools.partial(_redraw, key, path, beta)
+    moved = strided_loop(_num_redraws(path, old.steps), _AIMS.stride, redraw, old)[0]
     jump = functools.partial(_jump, key, path, funnels, beta)
-    moved = jax.lax.fori_loop(0, _num_jumps(path, funnels), jump, old)
+    moved = jax.lax.fori_loop(0, _num_jumps(path, funnels), jump, moved)
     if not path.density.differentiable:
         return moved
     return _hamiltonian(key, path, beta, refinement, moved)

@@ -16,6 +16,9 @@ from jaxnc.core.types import Rows
 from jaxnc.numerics.arrays import choose, finite, log_sum_exp
 
 _MOST_LEAPFROGS = 12
+# Short steps show that no ellipse has the shape of the target. Exchanges need none, so a move has
+# one for every so many of its steps.
+_LEAPFROGS_FOR_AN_EXCHANGE = 4
 
 
 class Draws(NamedTuple):
@@ -55,9 +58,17 @@ class Mover:
     step: float = 0.5
 
     @property
+    def _num_steps(self) -> int:
+        return int(np.clip(1.5 / self.step, 2, _MOST_LEAPFROGS)) if self.integrand.smooth else 1
+
+    @property
+    def _num_exchanges(self) -> int:
+        return self._num_steps // _LEAPFROGS_FOR_AN_EXCHANGE
+
+    @property
     def evaluations(self) -> int:
         """The points that one move weighs."""
-        return int(np.clip(1.5 / self.step, 2, _MOST_LEAPFROGS)) if self.integrand.smooth else 1
+        return self._num_steps + self._num_exchanges
 
     def at(self, proposal: Proposal, points: Rows, *, with_slopes: bool = True) -> Draws:
         """The points, weighed."""
@@ -86,7 +97,7 @@ class Mover:
         if self.integrand.smooth:
             gain = squares(momentum) / 2
             pull = each("along_axes", old.slopes)
-            for _ in range(self.evaluations):
+            for _ in range(self._num_steps):
                 momentum = momentum + steps / 2 * pull
                 here = here + steps * momentum
                 points = each("colour", here)
@@ -106,13 +117,35 @@ class Mover:
         moved = gain + level(new, new_terms) - level(old, terms) > -rng.exponential(size=len(rows))
         return old.replaced(moved, new), np.where(moved, new_terms, terms), moved
 
+    def _exchange(self, old: Draws) -> Draws:
+        """Pairs of walkers swap a coordinate (Liang and Wong, 2001). Their weights go out of date.
+
+        So they reach combinations of spikes or wells that no component knows.
+        """
+        rng = self.rng
+        count, dim = old.points.shape
+        order = rng.permutation(count)
+        partners = np.empty_like(order)
+        partners[order] = order[::-1]
+        pairs = np.minimum(np.arange(count), partners)
+        is_swapped = np.arange(dim) == rng.integers(dim, size=count)[pairs, None]
+        points = np.where(is_swapped, old.points[partners], old.points)
+        values, slopes = self.integrand.weigh(points, with_slopes=True)
+        gains = values - old.values
+        moved = gains + gains[partners] > -rng.exponential(size=count)[pairs]
+        return old.replaced(moved, old._replace(points=points, values=values, slopes=slopes))
+
     def walk(self, proposal: Proposal, walkers: Draws, num_moves: int) -> list[Draws]:
         """The walkers after each move."""
-        terms = proposal.log_terms(walkers.points)
         trail = []
-        walkers = walkers._replace(log_weights=walkers.values - log_sum_exp(terms))
+        terms = None
         aim = 0.7 if self.integrand.smooth else 0.4
         for _ in range(num_moves):
+            for _ in range(self._num_exchanges):
+                walkers = self._exchange(walkers)
+            if terms is None or self._num_exchanges:
+                terms = proposal.log_terms(walkers.points)
+                walkers = walkers._replace(log_weights=walkers.values - log_sum_exp(terms))
             walkers, terms, moved = self._move(proposal, walkers, terms)
             # Walls reject long paths however short the steps are, so there is a floor.
             self.step = float(np.clip(self.step * np.exp(moved.mean() - aim), 0.02, 1.0))
