@@ -13,7 +13,7 @@ from numpyro import handlers, plate, sample
 import jaxnc
 from benchmarks.common import in_a_new_process, main, show, timed, timed_nuts
 from jaxnc.auto.batch.compiled import by_key
-from jaxnc.auto.batch.runner import Runner
+from jaxnc.auto.batch.runner import NUM_PILOTS, Runner
 
 _AUTO = jaxnc.Auto(target_stderr=0.02)
 _PREDICTOR = np.random.default_rng(0).normal(size=(30, 6))
@@ -61,7 +61,9 @@ def _whole_batch(count: int) -> list[float]:
 
 def _warm_batch(fn: Callable, count: int) -> list[float]:
     jax.config.update("jax_enable_x64", False)
-    run = functools.partial(Runner(jax.random.key(1), by_key(fn), count, None).run, retry=False)
+    indices = np.arange(count)
+    runner = Runner(jax.random.key(1), by_key(fn), indices[:NUM_PILOTS])
+    run = functools.partial(runner.run, indices, retry=False)
     run()
     table, seconds = timed(run)
     found = table.outputs

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import operator
 from collections.abc import Callable
 from types import ModuleType
 from typing import ClassVar, TypeVar
@@ -73,6 +74,16 @@ class Machine(abc.ABC):
     ) -> tuple[State, PyTree]:
         """`lax.scan` over the numbers below `count`."""
 
+    def scan_rows(
+        self,
+        step: Callable[[State], tuple[State, Rows]],
+        state: State,
+        count: int,
+        is_busy: Callable[[State], Rows],
+    ) -> tuple[State, Rows]:
+        """The same for a `step` that treats each row alone. It may skip those that are not busy."""
+        return self.scan(lambda state, _: step(state), state, count)
+
     def _mapped(self, positions: Rows, with_slopes: bool) -> list[Rows]:
         rows = positions.reshape(-1, positions.shape[-1])
         shape = positions.shape[:-1]
@@ -102,11 +113,16 @@ class Machine(abc.ABC):
 
 @dataclasses.dataclass
 class OnHost(Machine):
-    """It compiles nothing that the planner has not."""
+    """It compiles nothing that the planner has not.
+
+    Attributes:
+        spared: The further evaluations that a trace would have taken.
+    """
 
     xp: ClassVar[ModuleType] = np
     model: Evaluator
     rng: np.random.Generator
+    spared: int = 0
 
     @property
     def dtype(self) -> np.dtype:
@@ -148,6 +164,27 @@ class OnHost(Machine):
             state, output = step(state, self.array(index))
             outputs.append(output)
         return state, jax.tree.map(lambda *x: np.stack(x), *outputs)
+
+    def scan_rows(
+        self,
+        step: Callable[[State], tuple[State, Rows]],
+        state: State,
+        count: int,
+        is_busy: Callable[[State], Rows],
+    ) -> tuple[State, Rows]:
+        before = self.spent
+        state, first = step(state)
+        in_full = count * (self.spent - before)
+        outputs = np.tile(first, (count, 1))
+        for index in range(1, count):
+            rows = np.flatnonzero(is_busy(state))
+            if not len(rows):
+                break
+            new, outputs[index:, rows] = step(jax.tree.map(operator.itemgetter(rows), state))
+            for column, values in zip(*map(jax.tree.leaves, (state, new)), strict=True):
+                column[rows] = values
+        self.spared += in_full - (self.spent - before)
+        return state, outputs
 
 
 @dataclasses.dataclass

@@ -28,6 +28,8 @@ _NAMES = "Plan", "Auto"
 _DIAGNOSTICS = "ess", "num_modes", "log_copies", "num_nan"
 # What a call on the host takes beside its evaluations, in nanoseconds.
 _EFFORT_OF_A_CALL = 3e7
+# There a climber that has arrived costs nothing, so the others may take this many times the steps.
+_PATIENCE = 3
 
 
 def same_form(first: Layout, second: Layout) -> bool:
@@ -64,7 +66,7 @@ def _in_words(layout: Layout, recipe: Recipe | None) -> list[str]:
     return [*lines, f"Weigh {recipe.num_blocks * design.size:,} {kind}, and verify."]
 
 
-def findings(recipe: Recipe, found: Outcome, wanted: float | None) -> dict[Flag, Rows]:
+def _findings(recipe: Recipe, found: Outcome, wanted: float | None) -> dict[Flag, Rows]:
     """What verifying says of a recipe's estimate."""
     estimate = found.estimate
     failed = estimate.failed > (wanted or USUAL_STDERR) / 2
@@ -93,7 +95,7 @@ def _followed(
     typed = lambda x: machine.xp.asarray(x, machine.dtype)
     log_z = typed(estimate.log_z)
     stderr, status = assess_error(log_z, typed(estimate.stderr))
-    flags = findings(recipe, found, wanted) | {Flag.BUDGET_SPENT: stderr > (wanted or math.inf)}
+    flags = _findings(recipe, found, wanted) | {Flag.BUDGET_SPENT: stderr > (wanted or math.inf)}
     numbers = estimate.ess, found.num_modes, log(typed(found.num_copies)), found.num_nan
     result = Evidence(
         log_z,
@@ -178,6 +180,17 @@ class Plan(SamplingMethod):
         recipes = (recipe for layout, recipe in self._recipes if sum(layout.sizes))
         evaluating = sum(x.effort if x else math.inf for x in recipes)
         return evaluating + _EFFORT_OF_A_CALL * len(self._recipes)
+
+    def _with_more_care(self, num_repeats: int) -> "Plan":
+        """On the host, with so many times the draws, and with climbers that may take longer."""
+
+        def heavier(recipe: Recipe) -> Recipe:
+            steps = _PATIENCE * recipe.num_steps
+            blocks = num_repeats * recipe.num_blocks
+            return dataclasses.replace(recipe, num_steps=steps, num_blocks=blocks)
+
+        recipes = tuple((layout, recipe and heavier(recipe)) for layout, recipe in self._recipes)
+        return dataclasses.replace(self, _recipes=recipes, _on_host=True)
 
     def _follow_on_host(self, machine: OnHost) -> tuple[Evidence, Weighted]:
         recipe = self._recipe_for(machine.model.layout)

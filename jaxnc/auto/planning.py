@@ -54,12 +54,10 @@ def _pilot(example: Example, rng: np.random.Generator) -> Pilot:
     return Pilot.of(example.model, attempt, rng)
 
 
-def _costs(recipe: Recipe, machine: OnHost) -> tuple[int, int]:
-    """The evaluations that it takes with one block, and for each further one."""
-    dataclasses.replace(recipe, num_blocks=1).follow(machine)
-    first = machine.spent
-    dataclasses.replace(recipe, num_blocks=2).follow(machine)
-    return first, machine.spent - 2 * first
+def _evaluations(recipe: Recipe, machine: OnHost) -> int:
+    """Those that it takes in a trace."""
+    recipe.follow(machine)
+    return machine.spent + machine.spared
 
 
 def _tuned(default: "Auto", pilots: list[Pilot], rng: np.random.Generator) -> Recipe | None:
@@ -68,18 +66,20 @@ def _tuned(default: "Auto", pilots: list[Pilot], rng: np.random.Generator) -> Re
     if recipe is None:
         return None
     model = pilots[0].model
-    first, further = _costs(recipe, OnHost(model, rng))
-    num_blocks = recipe.num_blocks
+    machine = OnHost(model, rng)
+    needed = _evaluations(recipe, machine)
+    recipe = dataclasses.replace(recipe, effort=machine.spent * model.effort)
     limit = default.max_evaluations
-    if limit is not None:
-        if first > limit:
-            raise ValueError(
-                f"A plan for this target needs {first:,} evaluations, and max_evaluations is "
-                f"{limit:,}. Raise it, or leave it out."
-            )
-        num_blocks = min(num_blocks, 1 + (limit - first) // further)
-    effort = (first + (num_blocks - 1) * further) * model.effort
-    return dataclasses.replace(recipe, num_blocks=num_blocks, effort=effort)
+    if limit is None or needed <= limit:
+        return recipe
+    least = _evaluations(dataclasses.replace(recipe, num_blocks=1), OnHost(model, rng))
+    if least > limit:
+        raise ValueError(
+            f"A plan for this target needs {least:,} evaluations, and max_evaluations is "
+            f"{limit:,}. Raise it, or leave it out."
+        )
+    num_further = (recipe.num_blocks - 1) * (limit - least) // (needed - least)
+    return dataclasses.replace(recipe, num_blocks=1 + num_further)
 
 
 def _recipe(default: "Auto", examples: list[Example], rng: np.random.Generator) -> Recipe | None:

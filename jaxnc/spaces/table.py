@@ -24,6 +24,11 @@ class Estimates(NamedTuple):
         """All of them, end to end."""
         return cls(*map(np.hstack, zip(*parts, strict=True)))
 
+    def write(self, rows: Rows, new: "Estimates") -> None:
+        """Put `new` estimates in these rows."""
+        for column, values in zip(self, new, strict=True):
+            column[rows] = values
+
 
 class Odds(NamedTuple):
     """The log odds of some sides against others, with their errors and doubts."""

@@ -71,7 +71,8 @@ def _run_cell(store: Store, index: int, job: _Job, config: Record, start: int, l
     saved_at = time.monotonic()
     # Every cell gets the same keys, so methods are compared on the same draws.
     key = jax.random.key(config["seed"])
-    runner = Runner(key, by_key(job.replicate), total, config.get("batch_size"), job.num_pilots)
+    pilots = np.arange(min(total, job.num_pilots))
+    runner = Runner(key, by_key(job.replicate), pilots, config.get("batch_size"))
     batches = runner.batches(total)
     try:
         with progress_bar(total - start, label) as advance:

@@ -220,9 +220,7 @@ def calibrate(
         return truth, jax.tree.map(lambda *x: jnp.stack(x), *runs), data
 
     with surface_host_errors(), jax.set_mesh(None):
-        truth, runs, data = (
-            Runner(user_key(key), simulation, num_simulations, None).run(True).outputs
-        )
+        truth, runs, data = Runner.run_all(user_key(key), simulation, num_simulations).outputs
     if not np.isfinite(runs["log_z"]).any():
         raise ValueError("The simulated data are not finite. Use priors that are less vague.")
     result = _judged(tuple(map(str, targets)), weights, truth, runs, data, generator_from(key))

@@ -95,7 +95,7 @@ def _estimates(
         return result.log_z, result.stderr, result.status.code, result.num_evaluations
 
     if count >= _FEWEST_IN_A_BATCH:
-        return Runner(key, member, count, None).run(True).outputs
+        return Runner.run_all(key, member, count).outputs
     rows = []
     with progress_bar(count, "groups") as advance:
         for index in range(count):

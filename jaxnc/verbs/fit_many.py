@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxnc.auto.batch.runner import Runner
+from jaxnc.auto.batch.runner import NUM_PILOTS, Runner
 from jaxnc.auto.method import Auto
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.results import Evidence, warn_caller
@@ -122,7 +122,7 @@ class _Fitter:
             return result, draws
 
         key = jax.random.fold_in(self.key, len(self.models) + members[0])
-        runner = functools.cache(lambda: Runner(key, member, len(members), None))
+        runner = functools.cache(lambda: Runner(key, member, np.arange(len(members))[:NUM_PILOTS]))
         num_chunks = -(-len(members) // _CHUNK)
         # Chunks of one size need one compilation, so the last overlaps its neighbour.
         size = -(-len(members) // num_chunks)
@@ -130,7 +130,7 @@ class _Fitter:
             own = members[start : start + size]
 
             def compute(start: int = start, own: list[int] = own) -> Fits:
-                result, draws = runner().run(True, start + np.arange(size)).outputs
+                result, draws = runner().run(start + np.arange(size), retry=True).outputs
                 return as_fits(result, draws, own, [""] * size)
 
             # A run-time error for one member ends its batch. The others are then fitted alone.

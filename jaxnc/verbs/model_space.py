@@ -1,5 +1,6 @@
 """Every subset of some terms."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -51,7 +52,7 @@ def _sketched(
     """Rough estimates, with those confirmed on which any printed figure mostly rests."""
     # Among a few models, each carries some sum, so a rough estimate would be wasted.
     error = SKETCH if len(masks) >= FEWEST_PLANNED else min(0.6 * stderr, SKETCH)
-    sketch = lambda masks: estimator.quickly(masks, np.full(len(masks), error))
+    sketch = functools.partial(estimator.sketch, stderr=error)
     while True:
         if is_listed:
             table = _listed(rules, masks, sketch(masks))
@@ -66,29 +67,23 @@ def _sketched(
             return table
 
 
-def _redo(
-    table: Table, rows: Rows, estimate: Callable[[Rows, Rows], Estimates], errors: Rows
-) -> None:
-    """Fresh estimates take the places of those that chose them, so the choice biases nothing."""
-    if len(rows):
-        for column, new in zip(
-            table.estimates, estimate(table.masks[rows], errors[rows]), strict=True
-        ):
-            column[rows] = new
-
-
 def _refine(table: Table, estimator: OneByOne, counted: list[Rows], stderr: float) -> None:
     """Spend on each model by its largest share of any sum, and settle the doubts that matter.
 
-    For a given error of a sum, the work is least where each variance is inverse to its share.
+    For a given error of a sum, the work is least where each variance is inverse to its share. Fresh
+    estimates take the places of those that chose them, so the choice biases nothing.
     """
     sides = np.hstack([x & y for x in (table.masks, ~table.masks) for y in counted])
     # A sum that is mostly drawn cannot be better than its draws.
     shares = table.shares(sides)[0]
     allowed = np.hypot(stderr / 2, np.sqrt(table.chance @ shares**2))
     errors = np.minimum(np.nanmin(allowed / np.sqrt(shares), axis=1, initial=np.inf), SKETCH)
-    rough = (table.estimates.stderr > 1.3 * errors) & (errors < SKETCH)
-    _redo(table, np.flatnonzero(rough & Status(table.estimates.code).ok), estimator.quickly, errors)
+    estimates = table.estimates
+    is_rough = (estimates.stderr > 1.3 * errors) & (errors < SKETCH) & Status(estimates.code).ok
+    rows = np.flatnonzero(is_rough)
+    if len(rows):
+        finer = estimator.refine(table.masks[rows], errors[rows], estimates.stderr[rows])
+        estimates.write(rows, finer)
     tried = np.zeros(len(errors), bool)
     while isinstance(estimator, Together) and tried.sum() < _MOST_RETRIES:
         stakes = np.where(tried[:, None], 0, table.at_stake(sides) / allowed)
@@ -96,7 +91,7 @@ def _refine(table: Table, estimator: OneByOne, counted: list[Rows], stderr: floa
         rows = np.argsort(-stakes)[: min(np.count_nonzero(stakes), 1 + tried.sum() // 2)]
         if not len(rows):
             break
-        _redo(table, rows, estimator.thoroughly, errors)
+        estimates.write(rows, estimator.thoroughly(table.masks[rows], errors[rows]))
         tried[rows] = True
 
 

@@ -78,6 +78,6 @@ def replicate(
         return in_a_trace(key, fn, num, batch_size)
     # The replicates have a mesh of their own.
     with surface_host_errors(), jax.set_mesh(None):
-        table = Runner(key, by_key(fn), num, batch_size).run(retry)
+        table = Runner.run_all(key, by_key(fn), num, batch_size, retry)
     _warn_of_flagged(table, num)
     return jax.tree.map(jnp.asarray, table.outputs)

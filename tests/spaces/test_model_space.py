@@ -14,6 +14,7 @@ from support import assert_matches, compilations, key
 
 import jaxnc
 from jaxnc import Flag, ReliabilityWarning, Target
+from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.spaces.estimators import Together
 from jaxnc.spaces.rules import Rules
 from jaxnc.spaces.search import from_the_prior, search
@@ -144,11 +145,11 @@ def test_a_bar_counts_the_models_and_changes_nothing(space, watched, capsys):
 def test_no_array_is_kept_for_each_model(monkeypatch):
     counts = []
 
-    def counted(self, *arguments, original=Together._on_host):
+    def counted(*arguments, original=Recipe.follow):
         counts.append(len(jax.live_arrays()))
-        return original(self, *arguments)
+        return original(*arguments)
 
-    monkeypatch.setattr(Together, "_on_host", counted)
+    monkeypatch.setattr(Recipe, "follow", counted)
     jaxnc.model_space(key(0), make, list("abcdef"))
     assert len(counts) > 64 and counts[63] - counts[8] < 16
 
@@ -166,13 +167,19 @@ def test_many_models_compile_a_few_programs():
     assert len(compiled) < 20
 
 
-def test_a_quick_estimate_that_failed_does_not_hide_its_model(monkeypatch):
-    def spoiled(self, recipe, mask, runs, original=Together._on_host):
-        found, sample = original(self, recipe, mask, runs)
-        failed = Estimates(-1e17, 1.4, np.int32(Flag.HEAVY_TAILS))
-        return failed if mask.tolist() == [True, True, False, False] else found, sample
+@pytest.mark.parametrize(
+    "spoilt",
+    [Estimates(-1e17, np.inf, Flag.HEAVY_TAILS), Estimates(0.0, 0.01, 0)],
+    ids=["doubted", "trusted"],
+)
+def test_a_first_plan_that_fails_on_a_model_does_not_spoil_the_sums(monkeypatch, spoilt):
+    def sketch(self, masks, stderr, original=Together.sketch):
+        found = original(self, masks, stderr)
+        if not self._was_wrong:
+            found.write((masks == [True, True, False, False]).all(axis=1), spoilt)
+        return found
 
-    monkeypatch.setattr(Together, "_on_host", spoiled)
+    monkeypatch.setattr(Together, "sketch", sketch)
     found = jaxnc.model_space(key(0), make, list("abcd"))
     assert_matches(found.inclusion("b"), log_factor(*exact(4), np.ones(16), 1), 0.012)
 

@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxnc.core.types import AnyArray
 from jaxnc.runtime.compiling import Skeleton, options_for_batches
 from jaxnc.runtime.cost import Cost, cost_of, cost_of_trace
 from jaxnc.runtime.devices import on_accelerator
@@ -33,8 +34,10 @@ _ACCELERATOR_BATCH = 2**14
 # LAPACK waits for the threads that it shares a batch out to, so several calls at once can hang.
 _FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"}
 
-# From a member's own key and its index to its results.
+# From a member's own key and its index to its results. An index may be a row of integers that tell
+# the function more, of which the first makes the key.
 Member: TypeAlias = Callable[[PRNGKeyArray, Array], PyTree]
+_FIRST = np.uint32(0)
 
 
 def by_key(fn: Callable[[PRNGKeyArray], PyTree]) -> Member:
@@ -44,12 +47,13 @@ def by_key(fn: Callable[[PRNGKeyArray], PyTree]) -> Member:
     return lambda key, _: plain(key)
 
 
-def _as_program(key: PRNGKeyArray, fn: Member) -> Program:
-    return Program.trace(lambda *x: jax.tree.map(jnp.asarray, fn(*x)), key, np.uint32(0))
+def as_member(fn: Member, key: PRNGKeyArray, index: Array) -> PyTree:
+    """The results of one member of the batch that has this key."""
+    return fn(jax.random.fold_in(key, index[0] if index.ndim else index), index)
 
 
-def _arrays_of(fn: Program, key: PRNGKeyArray, index: Array) -> PyTree:
-    return fn(jax.random.fold_in(key, index), index)
+def _as_program(key: PRNGKeyArray, fn: Member, index: AnyArray = _FIRST) -> Program:
+    return Program.trace(lambda *x: jax.tree.map(jnp.asarray, fn(*x)), key, index)
 
 
 @functools.lru_cache(maxsize=32)
@@ -59,7 +63,7 @@ def _sharded(static: Skeleton, mesh: Mesh, num_threads: int) -> Any:
     def on_device(arrays: list[Array], key: PRNGKeyArray, indices: Array) -> PyTree:
         # On JAX 0.11 an empty input that is shared between devices crashes the compiler.
         arrays = [x if x.size else jnp.zeros(x.shape, x.dtype) for x in arrays]
-        one = functools.partial(_arrays_of, static.fill(arrays), key)
+        one = functools.partial(as_member, static.fill(arrays), key)
         if len(indices) == 1:  # without vmap, a branch that is not taken costs nothing
             return jax.tree.map(lambda x: jnp.asarray(x)[None], one(indices[0]))
         return jax.vmap(one)(indices)
@@ -120,7 +124,11 @@ def _first_guess(cost: Cost, limit: int, most: int) -> int:
 
 
 class Batches:
-    """`fn` compiled for batches of replicates. `size` counts those on all devices together."""
+    """`fn` compiled for batches of replicates, whose indices are `like` this one.
+
+    Attributes:
+        size: The replicates on all devices together.
+    """
 
     def __init__(
         self,
@@ -128,8 +136,11 @@ class Batches:
         fn: Member,
         num: int,
         batch_size: int | None,
+        like: AnyArray = _FIRST,
     ) -> None:
-        static, arrays = Skeleton.split(fn := _as_program(key, fn))
+        self._like = like
+        fn = _as_program(key, fn, like)
+        static, arrays = Skeleton.split(fn)
         devices = (
             jax.devices()
             if jax.process_count() > 1
@@ -157,7 +168,8 @@ class Batches:
         num_rounds = -(-num // (workers * most))
         each = -(-num // (workers * num_rounds))
         self.size = each * self._mesh.size
-        self._compiled = self._function.lower(*self._shared, self._placed(np.zeros(1))).compile()
+        indices = self._placed(np.asarray(self._like))
+        self._compiled = self._function.lower(*self._shared, indices).compile()
         return each
 
     def _fit_to_memory(self, cost: Cost, num: int) -> int:
@@ -186,7 +198,7 @@ class Batches:
 
     def _placed(self, chosen: np.ndarray) -> Array:
         """A whole batch of indices, shared out to the devices."""
-        indices = np.resize(chosen.astype(np.uint32), self.size)
+        indices = np.resize(chosen.astype(np.uint32), (self.size, *self._like.shape))
         sharding = NamedSharding(self._mesh, PartitionSpec("replicates"))
         return jax.make_array_from_callback(indices.shape, sharding, lambda part: indices[part])
 
@@ -217,5 +229,5 @@ def in_a_trace(
     key: PRNGKeyArray, fn: Callable[[PRNGKeyArray], PyTree], num: int, batch_size: int | None
 ) -> PyTree:
     """The same members as one loop, for use within the user's own `jit` or `vmap`."""
-    one = functools.partial(_arrays_of, _as_program(key, by_key(fn)), key)
+    one = functools.partial(as_member, _as_program(key, by_key(fn)), key)
     return jax.lax.map(one, jnp.arange(num, dtype=jnp.uint32), batch_size=min(num, batch_size or 8))

@@ -18,6 +18,7 @@ from jaxnc.auto.planning import pilots_among, plan_for_members
 from jaxnc.auto.plans.tuning import Pilot
 from jaxnc.core.results import Estimate
 from jaxnc.core.status import Flag, Status, without
+from jaxnc.core.types import Rows
 from jaxnc.runtime.control import progress_bar
 from jaxnc.runtime.devices import on_accelerator
 
@@ -70,13 +71,16 @@ def _is_doubted(result: Estimate, call: Call, ignored: Flag = _OF_THE_MODEL) -> 
     return np.asarray(~without(result.status, ignored).ok | is_rough) & may_retry
 
 
-def _have_same_data(first: Call, second: Call) -> bool:
-    numbers = (jax.tree.leaves([x.model for x in call.sources]) for call in (first, second))
-    return all(np.array_equal(x, y, equal_nan=True) for x, y in zip(*numbers, strict=True))
+def disagree(values: Rows, stderrs: Rows, others: Rows, their_stderrs: Rows) -> Rows:
+    """Whether the planner's values show that those of a plan are wrong."""
+    return abs(values - others) > _LADDER.disagreement * np.hypot(stderrs, their_stderrs)
 
 
 class Runner:
-    """Runs `fn(jax.random.fold_in(key, i), i)` for i below `num`.
+    """Runs `fn(jax.random.fold_in(key, i), i)` for many indices i, with plans from the `pilots`.
+
+    Args:
+        noun: What a progress bar calls the members.
 
     Attributes:
         methods: For each call of the default that `fn` makes, the one that batches use now.
@@ -86,35 +90,70 @@ class Runner:
         self,
         key: PRNGKeyArray,
         fn: Member,
-        num: int,
-        batch_size: int | None,
-        num_pilots: int = NUM_PILOTS,
+        pilots: Rows,
+        batch_size: int | None = None,
+        noun: str = "replicates",
     ) -> None:
         self._key = key
-        self._indices = np.arange(num)
         self._batch_size = batch_size
-        self._members = Members(key, fn)
+        self._noun = noun
+        self._batches: Batches | None = None
+        self._members = Members(key, fn, pilots[0])
         self._rng = generator_from(key)
         self._pilots: list[list[Pilot]] = [[] for _ in self._members.calls]
         self.methods: list[Plan] = [x.method for x in self._members.calls]
-        if self.methods:
-            first = range(min(num, num_pilots))
-            examples = [self._members.replay(x, self._members.blanks)[1] for x in first]
-        for number, method in enumerate(self.methods):
-            if not isinstance(method, Plan):
-                self._plan(number, [calls[number] for calls in examples])
+        numbers = [i for i, x in enumerate(self.methods) if not isinstance(x, Plan)]
+        examples = self.calls_of(pilots) if numbers else []
+        for number in numbers:
+            self._plan(number, examples, anneals=False)
 
-    def _plan(self, number: int, examples: list[Call], anneals: bool = False) -> None:
-        """Plan one of the calls, with these examples of it as further pilots; or with none."""
-        sources = (source for call in examples for source in call.sources)
+    @classmethod
+    def run_all(
+        cls,
+        key: PRNGKeyArray,
+        fn: Member,
+        num: int,
+        batch_size: int | None = None,
+        retry: bool = True,
+    ) -> Record:
+        """The members below `num`, of which the first few are the pilots."""
+        indices = np.arange(num)
+        return cls(key, fn, indices[:NUM_PILOTS], batch_size).run(indices, retry)
+
+    @property
+    def has_recipes(self) -> bool:
+        """Whether some call has a light recipe, and is not left to annealing."""
+        return any(x._has_recipes for x in self.methods)
+
+    @property
+    def spent_on_pilots(self) -> int:
+        """The evaluations that the present plans took to make."""
+        return sum(pilot.model.spent for pilots in self._pilots for pilot in pilots)
+
+    def calls_of(self, indices: Rows) -> list[list[Call]]:
+        """Those of each of these members, before any has a result."""
+        return [self._members.replay(x, self._members.blanks)[1] for x in indices]
+
+    def _plan(self, number: int, examples: list[list[Call]], anneals: bool) -> None:
+        calls = [x[number] for x in examples]
+        sources = (source for call in calls for source in call.sources)
         pilots = [] if anneals else self._pilots[number] + pilots_among(sources, self._rng)
-        layouts = [source.layout for source in examples[0].sources]
+        layouts = [source.layout for source in calls[0].sources]
         self._pilots[number] = pilots
-        self.methods[number] = plan_for_members(examples[0].default, layouts, pilots, self._rng)
+        self.methods[number] = plan_for_members(calls[0].default, layouts, pilots, self._rng)
+        self._batches = None
+
+    def plan_again(self, examples: list[list[Call]], anneals: bool) -> None:
+        """With the calls of these members as further pilots; or with no pilot, to anneal."""
+        for number in range(len(self.methods)):
+            self._plan(number, examples, anneals)
 
     def batches(self, count: int) -> Batches:
-        """The function with the present methods, compiled for so many members."""
-        return Batches(self._key, self._members.by(self.methods), count, self._batch_size)
+        """The function with the present methods. It is compiled once, for about so many members."""
+        if self._batches is None:
+            fn = self._members.by(self.methods)
+            self._batches = Batches(self._key, fn, count, self._batch_size, self._members.like)
+        return self._batches
 
     def _is_brief(self, count: int) -> bool:
         """Whether NumPy would finish so many members before their batch had been compiled.
@@ -129,7 +168,7 @@ class Runner:
         each = members.effort_of_replays + sum(x._effort_on_host for x in self.methods)
         return count * each < _LADDER.compiling * sum(len(x._recipes) for x in self.methods)
 
-    def _on_host(self, number: int, call: Call) -> Estimate:
+    def _on_host(self, number: int, call: Call, _: bool) -> Estimate:
         try:
             return call.by(dataclasses.replace(self.methods[number], _on_host=True))
         except ValueError:  # Data that cannot be right cost only their own member, as in a batch.
@@ -138,15 +177,15 @@ class Runner:
 
     def _stream(self, indices: np.ndarray) -> Iterator[Record]:
         """These members in order, a few at a time."""
-        if not self._is_brief(len(indices)):
+        if self._batches is not None or not self._is_brief(len(indices)):
             return self.batches(len(indices)).stream(indices)
-        records = (self._members.one_by_one(x, self._on_host) for x in indices)
+        records = (self._members.answered(x, self._members.blanks, self._on_host) for x in indices)
         return (jax.tree.map(lambda x: np.asarray(x)[None], record) for record in records)
 
     def _run(self, indices: np.ndarray) -> Record:
         table = None
         start = 0
-        with progress_bar(len(indices), "replicates") as advance:
+        with progress_bar(len(indices), self._noun) as advance:
             for batch in self._stream(indices):
                 if table is None:
                     column = lambda x: np.empty((len(indices), *x.shape[1:]), x.dtype)
@@ -172,27 +211,22 @@ class Runner:
             return dataclasses.replace(result, method_index=by_auto)
         return None
 
-    def mend(self, table: Record, row: int, index: int) -> bool:
+    def mend(self, table: Record, row: int, index: Rows) -> bool:
         """Hand the doubted calls of member `index` to the planner. Says whether that helped."""
-        results = _row(table.results, row)
-        outputs, calls = self._members.replay(index, results)
-        has_helped = False
-        for number, before in enumerate(list(calls)):
-            old = results[number]
-            call = calls[number]
-            # A call's data may depend on an earlier result.
-            is_stale = not _have_same_data(before, call)
-            new = self._by_planner(number, call) if is_stale or _is_doubted(old, call) else None
-            if new is None or not (is_stale or new.ok or not old.ok):
-                continue
-            has_helped |= bool(new.ok) and (not old.ok or bool(new.stderr < old.stderr))
-            results[number] = new
-            outputs, calls = self._members.replay(index, results)
-        _write(table, row, Record(outputs, results))
-        return has_helped
+        before = _row(table.results, row)
 
-    def _calls_of(self, table: Record, row: int) -> list[Call]:
-        return self._members.replay(self._indices[row], _row(table.results, row))[1]
+        def answer(number: int, call: Call, is_stale: bool) -> Estimate | None:
+            old = before[number]
+            new = self._by_planner(number, call) if is_stale or _is_doubted(old, call) else None
+            return new if new is not None and (is_stale or new.ok or not old.ok) else None
+
+        record = self._members.answered(index, before, answer)
+        _write(table, row, record)
+        pairs = zip(before, record.results, strict=True)
+        return any(new.ok and (not old.ok or new.stderr < old.stderr) for old, new in pairs)
+
+    def _calls_at(self, table: Record, indices: Rows, row: int) -> list[Call]:
+        return self._members.replay(indices[row], _row(table.results, row))[1]
 
     def _unusual(self, result: Estimate) -> list[int]:
         """Trusted rows to check: the extremes of the value and of the error, and a typical one."""
@@ -205,50 +239,46 @@ class Runner:
         chosen = by_value[0], by_error[-1], by_value[-1], by_value[len(rows) // 20], rows[-1]
         return list(dict.fromkeys(map(int, chosen[:count])))
 
-    def _contradicted(self, table: Record) -> list[int]:
+    def _contradicted(self, table: Record, indices: Rows) -> list[int]:
         """Trusted rows on which the planner disagrees."""
         found = []
         for number, result in enumerate(table.results):
             for row in self._unusual(result) if self.methods[number]._has_recipes else ():
-                call = self._calls_of(table, row)[number]
-                other = self._by_planner(number, call)
+                other = self._by_planner(number, self._calls_at(table, indices, row)[number])
                 if other is None or not other.ok:
                     continue
-                gap = abs(other.value - result.value[row])
-                if gap > _LADDER.disagreement * np.hypot(other.stderr, result.stderr[row]):
+                if disagree(result.value[row], result.stderr[row], other.value, other.stderr):
                     found.append(row)
         return found
 
-    def _climb(self, table: Record) -> None:
+    def _climb(self, table: Record, indices: Rows) -> None:
         """The rungs that run in batches."""
         for rung, fewest in enumerate(_LADDER.fewest_for_a_rung):
-            if not any(x._has_recipes for x in self.methods):
+            if not self.has_recipes:
                 return
             # A batch has no more digits on any rung.
             doubted = self.doubted(table, _OF_THE_MODEL | Flag.ROUNDING)
-            wrong = self._contradicted(table)
+            wrong = self._contradicted(table, indices)
             if not wrong and len(doubted) < fewest:
                 return
             spaced = doubted[:: max(1, len(doubted) // NUM_PILOTS)][:NUM_PILOTS]
-            examples = [self._calls_of(table, row) for row in [*wrong, *spaced]]
-            for number in range(len(self.methods)):
-                self._plan(number, [calls[number] for calls in examples], anneals=rung > 0)
-            is_unsuited = bool(wrong) or len(doubted) > _LADDER.most_doubted * len(self._indices)
-            rows = np.arange(len(self._indices)) if is_unsuited else doubted
-            _write(table, rows, self._run(self._indices[rows]))
+            examples = [self._calls_at(table, indices, row) for row in [*wrong, *spaced]]
+            self.plan_again(examples, anneals=rung > 0)
+            is_unsuited = bool(wrong) or len(doubted) > _LADDER.most_doubted * len(indices)
+            rows = np.arange(len(indices)) if is_unsuited else doubted
+            _write(table, rows, self._run(indices[rows]))
 
-    def run(self, retry: bool, indices: np.ndarray | None = None) -> Record:
-        """Every member, or else these, as NumPy arrays."""
-        self._indices = self._indices if indices is None else indices
-        table = self._run(self._indices)
+    def run(self, indices: Rows, retry: bool) -> Record:
+        """These members, as NumPy arrays."""
+        table = self._run(indices)
         if not retry:
             return table
-        self._climb(table)
+        self._climb(table, indices)
         rows = self.doubted(table).tolist()
         num_in_vain = 0
         with progress_bar(len(rows), "retries") as advance:
             for row in rows:
-                num_in_vain = 0 if self.mend(table, row, self._indices[row]) else num_in_vain + 1
+                num_in_vain = 0 if self.mend(table, row, indices[row]) else num_in_vain + 1
                 if num_in_vain == _LADDER.most_in_vain:
                     break
                 advance(1)

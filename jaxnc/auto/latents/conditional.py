@@ -24,6 +24,16 @@ class Unsuitable(Exception):
         self.positions = positions
 
 
+def noise_of(draw: Callable[[Any], tuple[Rows, Rows]], fits: Iterable[Any]) -> float:
+    """The variance of the log weight of a `draw` at given globals, on average over these fits."""
+    gaps = []
+    for fit in fits:
+        first, second = (np.logaddexp.reduce(draw(fit)[0]) for _ in range(2))
+        # Globals that have no mass give −∞ twice. Any other failure counts as noise.
+        gaps.append(np.where(first == second, 0, finite(first - second, 10.0)))
+    return float(np.mean(np.concatenate(gaps) ** 2) / 2)
+
+
 class Conditional(abc.ABC):
     """A density of the latents for each value of the globals, which is fitted without randomness.
 
@@ -93,15 +103,6 @@ class Conditional(abc.ABC):
         fitting = self._spent / max(self._fitted, 1)
         drawing, algebra = self.costs
         return fitting + drawing, (fitting + drawing) * self.model.effort + algebra
-
-    def variance(self, fits: Iterable[Any]) -> float:
-        """That of the log weight at given globals, on average over these fits."""
-        gaps = []
-        for fit in fits:
-            first, second = (np.logaddexp.reduce(self.draw(fit)[0]) for _ in range(2))
-            # Globals that have no mass give −∞ twice. Any other failure counts as noise.
-            gaps.append(np.where(first == second, 0, finite(first - second, 10.0)))
-        return float(np.mean(np.concatenate(gaps) ** 2) / 2)
 
     @property
     @abc.abstractmethod

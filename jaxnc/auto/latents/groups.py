@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
-from jaxnc.auto.latents.conditional import Conditional, Unsuitable
+from jaxnc.auto.latents.conditional import Conditional, Unsuitable, noise_of
 from jaxnc.auto.latents.quadrature import LARGEST_BLOCK, Fit, Peaks, Quadrature
 from jaxnc.auto.machines import OnHost
 from jaxnc.core.types import Rows
@@ -206,7 +206,7 @@ class Groups(Conditional):
         """Take the coarsest lattice that leaves little noise at these rows of globals."""
         fits = list(self._in_batches(self.fit, typical, priced=False))
         for _ in self._finer():
-            self.noise = self.variance(fits)
+            self.noise = noise_of(self.draw, fits)
             if self.noise < _TUNING.variance:
                 return
         raise Unsuitable("The groups are too irregular for a lattice.")

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxnc.auto.latents.arrangement import Arrangement
 from jaxnc.auto.latents.bend import Bends, hermite_terms
-from jaxnc.auto.latents.conditional import LARGEST_VARIANCE, Conditional, Unsuitable
+from jaxnc.auto.latents.conditional import LARGEST_VARIANCE, Conditional, Unsuitable, noise_of
 from jaxnc.auto.latents.gaussians import Fit, Gaussians
 from jaxnc.auto.latents.newton import Newton, Precedents
 from jaxnc.auto.latents.trend import Trend
@@ -234,7 +234,7 @@ class Laplace(Conditional):
         typical = lambda: (
             _typical(self.machine, _DRAWS_FOR_A_VARIANCE, len(globals_)) @ offsets.T + globals_
         )
-        variance = lambda: self.variance(self.fits(typical()))
+        variance = lambda: noise_of(self.draw, self.fits(typical()))
         self._follow_modes(globals_, offsets)
         plain = variance()
         if plain > _SMALL_VARIANCE:

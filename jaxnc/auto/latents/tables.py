@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnc.auto.latents.conditional import LARGEST_VARIANCE, Conditional, Unsuitable
+from jaxnc.auto.latents.conditional import LARGEST_VARIANCE, Conditional, Unsuitable, noise_of
 from jaxnc.auto.latents.piecewise import Table
 from jaxnc.auto.latents.trend import Trend
 from jaxnc.auto.machines import OnHost
@@ -222,7 +222,7 @@ class Tables(Conditional):
         kept = np.linspace(0, len(self._knots) - 1, int(share * len(self._knots))).round()
         self._knots, self._partners = (x[kept.astype(int)] for x in (self._knots, self._partners))
         self.begin_from(self.fit(globals_[None]), 0)
-        if self.variance(self.fits(np.tile(globals_, (16, 1)))) > LARGEST_VARIANCE:
+        if noise_of(self.draw, self.fits(np.tile(globals_, (16, 1)))) > LARGEST_VARIANCE:
             raise Unsuitable("The latents are too irregular for their tables.")
         self._between = self._interpolation(globals_, offsets)
         return globals_

@@ -18,6 +18,8 @@ _WALL = 1.15
 # The steps of differences, in widths: those of gradients, and those of values.
 _SHORT_STEP = 0.05
 _LONG_STEP = 0.5
+# A climber rests once two steps in a row foresee less gain. By then it knows its frame too.
+_LEAST_GAIN = 1e-3
 
 
 class Climbers(NamedTuple):
@@ -95,7 +97,7 @@ def climb(
     """The climbers after `count` steps, and their heights after each."""
     xp = machine.xp
 
-    def advance(state: tuple[Climbers, Rows], _: Rows) -> tuple[tuple[Climbers, Rows], Rows]:
+    def advance(state: tuple[Climbers, Rows]) -> tuple[tuple[Climbers, Rows], Rows]:
         old, lengths = state
         tried = old.centres + lengths[:, None] * old.steps
         around = tried, old.frames.axes, old.anchors
@@ -113,9 +115,11 @@ def climb(
         on_a_wall = (heights - old.heights > _WALL * old.gains) & (gains > 1)
         longer = xp.where(on_a_wall, xp.minimum(2 * lengths, 8), xp.minimum(2 * lengths, 1))
         new = where_rows(rose, new, old)
-        return (new, xp.where(rose, longer, lengths / 4)), new.heights
+        is_busy = xp.maximum(old.gains, new.gains) > _LEAST_GAIN
+        return (new, is_busy * xp.where(rose, longer, lengths / 4)), new.heights
 
-    (ends, _), heights = machine.scan(advance, (start, xp.ones_like(start.gains)), count)
+    first = start, xp.ones_like(start.gains)
+    (ends, _), heights = machine.scan_rows(advance, first, count, lambda state: state[1] > 0)
     return ends._replace(centres=ends.centres + (ends.gains < 0.5)[:, None] * ends.steps), heights
 
 

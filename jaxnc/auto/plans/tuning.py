@@ -1,6 +1,7 @@
 """From the planner's work on some pilots to the lightest recipe that suits them all."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, cast
@@ -8,6 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxnc.auto.latents.base import Latents, NoLatents
+from jaxnc.auto.latents.conditional import noise_of
 from jaxnc.auto.latents.gaussians import Gaussians
 from jaxnc.auto.latents.groups import Groups, IrregularGroups
 from jaxnc.auto.latents.laplace import Laplace
@@ -24,8 +26,10 @@ from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.auto.plans.symmetries import group_of
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import Rows
-from jaxnc.numerics.arrays import finite, log_sum_exp
+from jaxnc.numerics.arrays import finite
 
+# For so rough a value, one ellipse may do for a whole target, although it has latents or a skew.
+ROUGH_STDERR = 0.1
 # A climber's step takes a gradient for each dimension, or else a value for each pair of them.
 _MOST_DIMENSIONS = {True: 200, False: 16}
 # The climbers of a trial, with a gradient and without, and the most steps that they take.
@@ -152,8 +156,7 @@ def _gaussians(pilot: Pilot, laplace: Laplace) -> Gaussians:
     fit = latents.fit(machine, pilot.points, np.tile(laplace.start, (len(pilot.points), 1)))
     for num_steps in _ANNEALING_STEPS:
         latents = dataclasses.replace(latents, num_steps=num_steps)
-        first, second = (log_sum_exp(latents.draw(machine, fit)[0]) for _ in range(2))
-        if np.mean(finite(first - second, 10.0) ** 2) / 2 < _LATENT_VARIANCE:
+        if noise_of(functools.partial(latents.draw, machine), [fit]) < _LATENT_VARIANCE:
             break
     return latents
 
@@ -330,22 +333,7 @@ def _at_random(
     return None if weight_variance > worst else _sized(recipe, rung, weight_variance, stderr)
 
 
-def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Recipe | None:
-    """A recipe that should reach this error, or None if none suits the pilots."""
-    outline = _outline(pilots)
-    if outline is None:
-        return None
-    recipe, shape = _with_climbers(outline, pilots, rng)
-    inputs = recipe, shape, pilots, stderr, rng
-    on_lattices = _on_lattices(*inputs)
-    if on_lattices is not None and not shape.concave:
-        return on_lattices
-    # For a rough value of a nearly Gaussian target, a few random draws are enough.
-    found = filter(None, [on_lattices, _at_random(*inputs)])
-    return min(found, key=lambda x: (x.num_rounds + x.num_blocks) * x.design.size, default=None)
-
-
-def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
+def _one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
     """The lightest recipe, if it suits the pilots: one ellipse for the whole target.
 
     Like any other, it flags a target that fails its test of log-concavity or shows a second mode.
@@ -373,3 +361,21 @@ def one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | N
     num_pairs = 32 * math.ceil(_LADDER[0].size * (1 + weight_variance) / 64)
     design = RandomPairs(model.dim, 1, num_pairs, max(1.0, 3 * weight_variance))
     return dataclasses.replace(recipe, design=design)
+
+
+def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Recipe | None:
+    """A recipe that should reach this error, or None if none suits the pilots."""
+    lightest = _one_ellipse(pilots, rng) if stderr >= ROUGH_STDERR else None
+    if lightest is not None:
+        return lightest
+    outline = _outline(pilots)
+    if outline is None:
+        return None
+    recipe, shape = _with_climbers(outline, pilots, rng)
+    inputs = recipe, shape, pilots, stderr, rng
+    on_lattices = _on_lattices(*inputs)
+    if on_lattices is not None and not shape.concave:
+        return on_lattices
+    # For a rough value of a nearly Gaussian target, a few random draws are enough.
+    found = filter(None, [on_lattices, _at_random(*inputs)])
+    return min(found, key=lambda x: (x.num_rounds + x.num_blocks) * x.design.size, default=None)
