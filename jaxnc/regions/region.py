@@ -23,6 +23,8 @@ Test = Callable[[Point], ArrayLike]
 _BATCH_ENTRIES = 2**14
 _MOST_STEPS = 600
 _STEPS_TO_A_WALL = 8
+# The last points to enter would take most of those steps.
+_SHARE_LEFT_OUTSIDE = 0.25
 # In float32 a probability rounds to one at a logit of 16; in float64 an exponential to zero at
 # −745.
 _FAR_LEVELS = np.geomspace(14, 1000, 46)
@@ -192,7 +194,7 @@ class Region:
         return planes[chosen] if len(chosen) else None
 
     def entered(self, positions: Rows, widths: Rows, rng: np.random.Generator) -> Rows:
-        """The positions, moved inside where the margins show the way.
+        """The positions, most of them moved inside where the margins show the way.
 
         Each step crosses the wall that is farthest off, as in the relaxation method for systems of
         inequalities (Motzkin and Schoenberg, 1954). Some steps only just cross it, and so find a
@@ -203,7 +205,7 @@ class Region:
             (margins, inside), slopes = self._batched.map(finite(positions[outside]))
             lengths = np.linalg.norm(slopes := finite(slopes) * widths, axis=1)
             moving = ~inside & (lengths > 0)
-            if not np.any(moving):
+            if moving.sum() <= _SHARE_LEFT_OUTSIDE * len(positions):
                 break
             outside = outside[moving]
             lengths = lengths[moving]

@@ -148,7 +148,8 @@ def _graphs(model: pm.Model) -> _Graphs:
     _refuse_what_has_no_evidence(model)
     rvs = model.free_RVs
     free = [model.rvs_to_values[rv] for rv in model.free_RVs]
-    parts = [model.varlogp, model.datalogp, model.varlogp - model.varlogp_nojac]
+    log_prior = model.varlogp  # Each reading builds the graph anew.
+    parts = [log_prior, model.datalogp, log_prior - model.varlogp_nojac]
     forward = _to_jax(free, [*parts, *model.replace_rvs_by_values(rvs)])
     start = [model.initial_point(0)[x.name] for x in free]
     shapes = tuple(x.shape for x in jax.eval_shape(forward, *start)[3:])
