@@ -29,6 +29,8 @@ FAULTS = [
     ("resampling that forgets an island's weight", "auto/annealing/population.py",
      "_log_means(log_weights)[:, None], log_weights)", "0.0, log_weights)",
      "annealing/test_parts.py"),
+    ("a redraw without the widths of its cells", "auto/annealing/moves.py",
+     "jnp.log(widths[cells] / own_widths)", "0 / own_widths", "annealing/test_parts.py"),
     ("a plan's bends with a wrong Jacobian", "auto/plans/skew.py",
      "bent * damping * (1 + damping)", "bent * damping", "plans/test_skew.py"),
     ("a group's weight without the true density", "auto/latents/quadrature.py",

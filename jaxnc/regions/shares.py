@@ -58,7 +58,11 @@ def count_share(
         inside, logs = zip(*((region.contains(x), logs) for x, logs in blocks), strict=True)
         return np.concatenate(inside), np.concatenate(logs)
 
-    inside, logs = run(np.clip(most / 32 / effort_each, 8 * FEWEST_INSIDE, _PILOT))
+    # Where draws are dear, a short pilot comes first, and does for a region that is not rare.
+    for allowed in _MOST_EFFORT / 2, most / 32:
+        inside, logs = run(np.clip(allowed / effort_each, 8 * FEWEST_INSIDE, _PILOT))
+        if inside.sum() >= FEWEST_INSIDE or len(inside) * effort_each > most / 64:
+            break
     needed = len(inside) * max((_share(inside, logs).stderr / stderr) ** 2, 1)
     if inside.sum() < FEWEST_INSIDE or needed * effort_each > most:
         return None

@@ -36,6 +36,8 @@ from jaxnc.targets.wrapped import PriorAlone
 from jaxnc.verbs import nulls
 from jaxnc.verbs.running import estimate_from, run_planner
 
+# Draws of the whole posterior, from which walkers enter a rare region.
+_NUM_STARTS = 1024
 _NUM_FAR_POINTS = 1024
 _OF_THE_MODEL = int(Flag.CONDITIONAL | Flag.UNKNOWN_CONSTANT | Flag.ROUNDING)
 # Drawing from a prior and testing the draw take about so many nanoseconds for each coordinate.
@@ -118,7 +120,9 @@ class Posterior:
         self.method = method
         self.rng = generator_from(source.key)
         source = source._replace(key=host_key(self.rng))
-        whole, sample, self._attempt = run_planner(source, method, evaluator, True)
+        whole, sample, self._attempt = run_planner(
+            source, method, evaluator, True, num_draws=_NUM_STARTS
+        )
         assert sample is not None
         self.whole: Evidence = jax.device_get(whole)
         self.sample: Rows = self.rng.permutation(even_positions(sample, self.rng))

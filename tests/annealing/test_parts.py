@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from incomplete import funnel, funnel_draws
 from support import key, many
@@ -12,6 +13,7 @@ from support import key, many
 import jaxnc
 from jaxnc.auto.annealing.copies import cost_of_the_check, missed_share
 from jaxnc.auto.annealing.funnels import find_funnels
+from jaxnc.auto.annealing.moves import NUM_SCOUTS, Moved, Steps, _redraw
 from jaxnc.auto.annealing.population import _resampled
 from jaxnc.auto.annealing.reference import Reference, ReferencePath
 from jaxnc.auto.annealing.tally import Kept, Tally
@@ -48,6 +50,23 @@ def test_the_move_along_a_funnel_keeps_its_latents_standardised(neck):
     assert np.all(moved[:, 0] < points[:, 0] - 1)
     # Without the contraction, it would grow more than fourfold.
     assert standardised(moved) == pytest.approx(standardised(points), rel=0.15)
+
+
+def test_redraws_share_particles_between_a_spike_and_its_slab_by_their_masses():
+    spike_and_slab = dist.MixtureSameFamily(
+        dist.Categorical(jnp.array([0.3, 0.7])), dist.Normal(0.0, jnp.array([0.001, 1.0]))
+    )
+    density = jaxnc.Target(lambda x: spike_and_slab.log_prob(x).sum(), init=jnp.ones(2)).density()
+    path = ReferencePath(density, Reference.of(jnp.zeros((1, 2)), jnp.ones((1, 2)), jnp.ones(2)))
+    # The scouts have a half in the spike, and all others begin in the slab.
+    positions = np.random.default_rng(0).normal(size=(NUM_SCOUTS + 16, 200, 2))
+    positions[:NUM_SCOUTS, ::2] *= 0.001
+    walkers = path.evaluate(jnp.asarray(positions))[0]
+    start = Moved(walkers, Steps.first(jnp.ones(2)), walkers.base > np.inf, jnp.int32(0))
+    redraw = functools.partial(_redraw, key(0), path, jnp.ones(()))
+    end = jax.lax.fori_loop(0, 60, redraw, start).walkers.position[NUM_SCOUTS:].ravel()
+    assert np.mean(abs(end) < 0.005) == pytest.approx(0.3028, abs=0.025)
+    assert np.mean(abs(end) > 1) == pytest.approx(0.2221, abs=0.025)
 
 
 def test_resampling_keeps_each_islands_weighted_sums():

@@ -40,6 +40,23 @@ def test_each_structure_is_found_without_draws(make, size, kind):
     assert kind in result.method
 
 
+def test_a_trend_spares_the_draws_of_crossed_effects_their_hessians(monkeypatch):
+    tune, prices = Laplace.tune, []
+
+    def priced(self, centre, offsets):
+        found = tune(self, centre, offsets)
+        before = self.model.spent
+        self.fit(np.tile(centre + offsets.sum(axis=1) / 2, (128, 1)))
+        prices.append((self.model.spent - before) / 128)
+        return found
+
+    monkeypatch.setattr(Laplace, "tune", priced)
+    fit = hierarchies.crossed(150)
+    assert_structured(jaxnc.evidence(key(0), Target.from_numpyro(fit.model)), fit.log_z)
+    # A Hessian would take a gradient for each of the twenty items.
+    assert len(prices) == 1 and prices[0] < 8
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("make", hierarchies.FAMILIES)
 def test_error_bars_are_honest(make):

@@ -42,11 +42,13 @@ class Conditional(abc.ABC):
     Attributes:
         exact: Whether those weights have next to no noise.
         noise: Their relative variance at given globals, as far as it has been measured.
+        untuned_price: The `price` before tuning made draws cheaper than heights, or dearer.
     """
 
     name: ClassVar[str]
     exact = False
     noise = 0.0
+    untuned_price: tuple[float, float] | None = None
 
     def __init__(self, machine: OnHost, globals_: Rows, places: Rows, entries: int) -> None:
         self.machine = machine
@@ -96,6 +98,7 @@ class Conditional(abc.ABC):
         self._fitted = 0
         self._spent = 0
         list(self.fits(typical[: self._batch]))
+        self.untuned_price = self.price
 
     @property
     def price(self) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,6 +32,8 @@ _FAR_BELOW = 25.0
 # Variances of a log weight: one that leaves little to gain, and the most that annealing removes.
 _SMALL_VARIANCE = 0.03
 _MOST_TO_ANNEAL = 200.0
+# A Hessian of so few gradients costs little more than the steps that would take its place.
+_MOST_COLOURS_READ = 8
 # The gain and the number of pairs of each step that fits the bend.
 _BENDING = (0.8, 32), (0.8, 32), (0.8, 64), (0.5, 96), (0.35, 128)
 # In widths of the globals. A bend serves as well if its centre is no further off.
@@ -46,6 +48,15 @@ _MOST_FAULTS = 8
 # this many latents of a draw, and at most this share, have wider noise.
 _NUM_WIDENED = 0.4
 _MOST_WIDENED = 0.03
+
+
+class _Trial(NamedTuple):
+    """A way to start fits. Its `loss` is the fits that failed, and then the evaluations."""
+
+    loss: tuple[int, int]
+    log_weights: Rows
+    trend: Trend | None
+    is_trusted: bool
 
 
 def _typical(machine: OnHost, count: int, dim: int) -> Rows:
@@ -87,7 +98,10 @@ class Laplace(Conditional):
         self._newton = Newton(machine, self.latents)
         self._precedents = Precedents(min(self._batch, 256))
         self._best_fit = list[Rows]()
+        # That of the modes, and under them of the products of their Hessians.
         self._trend: Trend | None = None
+        self._trusts_the_trend = False
+        self._unit_products: Rows = None
 
     def _change(self, **changes: Any) -> None:
         self.latents = dataclasses.replace(self.latents, **changes)
@@ -102,16 +116,23 @@ class Laplace(Conditional):
     def fit(self, globals_: Rows) -> Fit:
         spread = lambda row: np.repeat(row[None], len(globals_), axis=0)
         modes = spread(self.start)
-        if self.exact:
-            return self.latents.fit(self.machine, globals_, modes)
-        products = spread(self._best_fit[2][0]) if self._best_fit else None
-        if self._trend:
-            near = self._trend.serves(globals_)
-            modes[near] = self._trend.at(globals_[near])
-        return self._newton.solve(globals_, modes, products, _FOR_DRAWS)
+        if self.exact and not self._trend:
+            return self.fit_quickly(globals_)
+        products: Rows = spread(self._best_fit[2][0]) if self._best_fit else None
+        if not self._trend:
+            return self._newton.solve(globals_, modes, products, _FOR_DRAWS)
+        near = self._trend.serves(globals_)
+        foreseen = self._trend.at(globals_[near])
+        modes[near] = foreseen[0]
+        products[near] = self._unit_products * np.sinh(foreseen[1:].swapaxes(0, 1))
+        is_trusted = near & self._trusts_the_trend
+        return self._newton.solve(globals_, modes, products, _FOR_DRAWS, is_trusted)
 
     def fit_quickly(self, globals_: Rows) -> Fit:
-        if self.exact or not self._best_fit:
+        if self.exact:
+            starts = np.tile(self.start, (len(globals_), 1))
+            return self.latents.fit(self.machine, globals_, starts)
+        if not self._best_fit:
             return self.fit(globals_)
         modes, products = self._precedents.nearest(globals_, self._best_fit)
         fit = self._newton.solve(globals_, modes, products, _FOR_HEIGHTS)
@@ -188,17 +209,42 @@ class Laplace(Conditional):
             raise Unsuitable("The latents have a second mode.")
 
     def _follow_modes(self, centre: Rows, offsets: Rows) -> None:
-        """Start later fits on the trend of the modes, if that loses none and saves evaluations."""
+        """Start later fits on the trend of earlier ones, if that loses none and saves evaluations.
+
+        They keep its Hessians, which are most of their cost, if that adds little to the variance.
+        """
         batches = functools.partial(self._in_batches, priced=False)
-        modes = lambda rows: np.vstack([x.modes for x in batches(self.fit_quickly, rows)])
         trials = centre + 1.5 * _typical(self.machine, _NUM_TRIALS, len(centre)) @ offsets.T
+        seed = self.machine.rng.integers(2**32)
 
-        def loss(trend: Trend | None) -> tuple[int, int]:
-            self._trend, spent = trend, self.model.spent
-            lost = sum(np.sum(~x.converged) for x in batches(self.fit, trials))
-            return lost, self.model.spent - spent
+        def modes_and_products(globals_: Rows) -> Rows:
+            parts = []
+            for fit in batches(self.fit_quickly, globals_):
+                logs = np.arcsinh(fit.products / self._unit_products).swapaxes(0, 1)
+                parts.append(np.vstack([fit.modes[None], logs]))
+            return np.hstack(parts)
 
-        self._trend = min(None, Trend.of(modes, centre, offsets), key=loss)
+        def tried(trend: Trend | None, is_trusted: bool) -> _Trial:
+            self._trend = trend
+            self._trusts_the_trend = is_trusted
+            spent = self.model.spent
+            lost = 0
+            logs = []
+            same_noise = np.random.default_rng(seed).standard_normal
+            for fit in batches(self.fit, trials):
+                lost += np.sum(~fit.converged)
+                logs.append(self.latents.weigh(self.machine, fit, same_noise(fit.modes.shape))[0])
+            return _Trial((lost, self.model.spent - spent), np.concatenate(logs), trend, is_trusted)
+
+        # Most entries are products of scales, so their logarithms follow the globals in a line.
+        sizes = abs(self._best_fit[2][0])
+        self._unit_products = 0.01 * sizes + 1e-8 * sizes.max()
+        plain = tried(None, False)
+        trend = Trend.of(modes_and_products, centre, offsets)
+        other = tried(trend, True)
+        if not np.mean((other.log_weights - plain.log_weights) ** 2) < _SMALL_VARIANCE:
+            other = tried(trend, False)
+        *_, self._trend, self._trusts_the_trend = min(plain, other, key=lambda x: x.loss)
 
     def _bend(self, centre: Rows, offsets: Rows) -> Rows:
         """Fit the bends, and return the centre of the globals that their weights show.
@@ -230,6 +276,8 @@ class Laplace(Conditional):
 
     def tune(self, globals_: Rows, offsets: Rows) -> Rows:
         if self.exact:
+            if len(self.latents.arrangement.vectors) > _MOST_COLOURS_READ:
+                self._follow_modes(globals_, offsets)
             return globals_
         typical = lambda: (
             _typical(self.machine, _DRAWS_FOR_A_VARIANCE, len(globals_)) @ offsets.T + globals_

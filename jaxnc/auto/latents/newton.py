@@ -68,10 +68,18 @@ class Newton:
             trying[trying] = ~rose & ~stale[at]
         return moved
 
-    def solve(self, globals_: Rows, starts: Rows, products: Rows | None, tolerance: float) -> Fit:
+    def solve(
+        self,
+        globals_: Rows,
+        starts: Rows,
+        products: Rows | None,
+        tolerance: float,
+        is_trusted: Rows = False,
+    ) -> Fit:
         """From `starts`, and the Hessians of some earlier fits if there are any. It changes both.
 
-        A row has settled once its gap is below the `tolerance`.
+        A row has settled once its gap is below the `tolerance`. It then gets a Hessian of its own,
+        unless the one that it has `is_trusted`.
         """
         plan = self.gaussians.arrangement
         count = len(globals_)
@@ -84,9 +92,11 @@ class Newton:
         rate = min(_NEWTON_FACTOR ** (1 / (1 + len(plan.vectors))), _SLOWEST_FACTOR)
         rows = np.flatnonzero(np.isfinite(values))
         longest = np.full(count, np.inf)
+        is_trusted = np.broadcast_to(is_trusted, count)
         while len(rows):
             steps, lengths = self._steps(factor.rows(rows), slopes[rows])
-            serves = factor.sound[rows] & (lengths < longest[rows]) & (lengths >= tolerance)
+            serves = np.where(lengths < tolerance, is_trusted[rows], lengths < longest[rows])
+            serves &= factor.sound[rows]
             due = (stale[rows] | (longest[rows] == 0)) & ~serves
             at = rows[due]
             if len(at):
@@ -99,7 +109,7 @@ class Newton:
             sound = factor.sound[rows]
             moved = np.zeros(len(rows), bool)
             gaps[rows] = np.where(sound & (damping[rows] == 0), lengths, np.inf)
-            settled = ~stale[rows] & (gaps[rows] < tolerance)
+            settled = (~stale | is_trusted)[rows] & (gaps[rows] < tolerance)
             going = sound & ~settled
             before = values[rows]
             moved[going] = self._advance(globals_, state, rows[going], steps[going], stale)

@@ -57,6 +57,11 @@ class Integrand(abc.ABC):
         """About the evaluations and the effort that one point takes."""
 
     @property
+    def price_of_a_height(self) -> tuple[float, float]:
+        """The same for a point of a search."""
+        return self.price
+
+    @property
     def noise(self) -> float:
         """The relative variance that weights have even if the proposal is perfect."""
         return 0.0
@@ -117,9 +122,11 @@ class Integrand(abc.ABC):
         low, high = self.bounds
         return np.where(np.all((low < points) & (points < high), axis=1), logs, -np.inf)
 
-    def affordable(self, effort: float, fewest: int, most: int, share: float) -> int:
+    def affordable(
+        self, effort: float, fewest: int, most: int, share: float, *, of_heights: bool = False
+    ) -> int:
         """As many points as this `effort` buys, within bounds and a `share` of what is left."""
-        evaluations, each = self.price
+        evaluations, each = self.price_of_a_height if of_heights else self.price
         return int(min(np.clip(effort / each, fewest, most), share * self.model.left / evaluations))
 
 
@@ -160,6 +167,10 @@ class Marginal(Integrand):
     @property
     def price(self) -> tuple[float, float]:
         return self.conditional.price
+
+    @property
+    def price_of_a_height(self) -> tuple[float, float]:
+        return self.conditional.untuned_price or self.price
 
     @property
     def noise(self) -> float:

@@ -87,8 +87,9 @@ class Search:
     _num_probed: int = 0
 
     def _points(self, share: float = _SHARE) -> int:
-        fewest = _FEWEST_EVALUATIONS[not self.integrand.model.smooth] / self.integrand.price[0]
-        return self.integrand.affordable(_EFFORT, int(fewest), 60_000, share)
+        f = self.integrand
+        fewest = _FEWEST_EVALUATIONS[not f.model.smooth] / f.price_of_a_height[0]
+        return f.affordable(_EFFORT, int(fewest), 60_000, share, of_heights=True)
 
     def _team(self, points: float) -> int:
         each = _USUAL_STEPS * cost_of_a_step(self.integrand.surface, self.integrand.dim)
@@ -103,7 +104,7 @@ class Search:
         return known
 
     def _left(self) -> float:
-        return 0.7 * self.integrand.model.left / self.integrand.price[0]
+        return 0.7 * self.integrand.model.left / self.integrand.price_of_a_height[0]
 
     def _ascend(self, surface: Surface, starts: Rows, known: Modes | None = None) -> Climbers:
         low, high = np.quantile(self.afar, [0.16, 0.84], axis=0)
@@ -157,7 +158,10 @@ class Search:
             if f.model.hosted or outskirts.are_unequal(table)
             else 0
         )
-        most = min(max(wanted, self._points() / 4 / size), 0.6 * f.model.left / f.price[0] / size)
+        most = min(
+            max(wanted, self._points() / 4 / size),
+            0.6 * f.model.left / f.price_of_a_height[0] / size,
+        )
         afar = lambda _: self._far_points(modes[0].ellipse.centre, size)
         with f.model.within(0.7):
             found = outskirts.probe(f.heights, table, afar, int(most))
