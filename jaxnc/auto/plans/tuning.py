@@ -80,12 +80,17 @@ class _Rung(NamedTuple):
     margin: float
     ceiling: float
 
+    @property
+    def suitable(self) -> float:
+        """The pilots' weight variance up to which no heavier rung is tried."""
+        return 0.6 * self.ceiling
+
 
 _LADDER = (
     _Rung(1, 0, 256, 0.02, 0.4),
     _Rung(3, 4, 64, 0.1, 1.5),
-    _Rung(8, 8, 256, 0.6, 2.0),
-    _Rung(16, 14, 768, 1.0, 2.0),
+    _Rung(8, 8, 256, 0.3, 2.0),
+    _Rung(16, 14, 768, 0.7, 2.0),
 )
 
 
@@ -284,6 +289,21 @@ def _on_rung(recipe: Recipe, rung: _Rung) -> Recipe:
     return dataclasses.replace(recipe, design=design, num_rounds=rung.num_rounds)
 
 
+def _usual_variance(
+    recipe: Recipe, rung: _Rung, pilots: Sequence[Pilot], rng: np.random.Generator
+) -> float:
+    """That of the hardest pilot, beside the quarter whose like a runner can retry.
+
+    One heavy draw must not burden a batch with a heavier rung, so a rough rehearsal is repeated.
+    """
+    rehearse = functools.partial(_rehearse, _on_rung(recipe, rung), pilots, rng)
+    rehearsals = [rehearse()]
+    usual = lambda: np.sort(np.median(rehearsals, axis=0))[-1 - len(pilots) // 4]
+    if rung.suitable < usual() and np.isfinite(rehearsals).all():
+        rehearsals += [rehearse(), rehearse()]
+    return usual() if np.isfinite(rehearsals).all() else np.inf
+
+
 def _sized(recipe: Recipe, rung: _Rung, weight_variance: float, stderr: float) -> Recipe:
     needed = (1.5 * weight_variance + rung.margin) / stderr**2
     count = max(needed, _LADDER[0].size * (1 + weight_variance))
@@ -322,10 +342,10 @@ def _at_random(
     tried = []
     # Whatever a pilot shows, a scale's density changes shape with the data, and modes merge.
     for rung in _LADDER[2 if shape.several else int(is_marginal or not shape.concave) :]:
-        weight_variance = _rehearse(_on_rung(recipe, rung), pilots, rng).max()
+        weight_variance = _usual_variance(recipe, rung, pilots, rng)
         tried.append((weight_variance, rung))
         num_axes = rung.num_components * recipe.design.dim
-        if weight_variance < 0.6 * rung.ceiling or num_axes > _MOST_AXES:
+        if weight_variance < rung.suitable or num_axes > _MOST_AXES:
             break
     weight_variance, rung = min(tried, key=lambda x: x[0] + x[1].margin)
     is_harmless = is_marginal or shape.concave
