@@ -60,16 +60,18 @@ def _evaluations(recipe: Recipe, machine: OnHost) -> int:
     return machine.spent + machine.spared
 
 
-def _tuned(default: "Auto", pilots: list[Pilot], rng: np.random.Generator) -> Recipe | None:
+def _tuned(
+    default: "Auto", pilots: list[Pilot], rng: np.random.Generator, has_a_runner: bool
+) -> Recipe | None:
     """The lightest recipe, with as many of its blocks as a limit on the evaluations allows."""
-    recipe = tune(pilots, default.target_stderr, rng)
+    limit = default.max_evaluations
+    recipe = tune(pilots, default.target_stderr, rng, is_retried=has_a_runner and limit is None)
     if recipe is None:
         return None
     model = pilots[0].model
     machine = OnHost(model, rng)
     needed = _evaluations(recipe, machine)
     recipe = dataclasses.replace(recipe, effort=machine.spent * model.effort)
-    limit = default.max_evaluations
     if limit is None or needed <= limit:
         return recipe
     least = _evaluations(dataclasses.replace(recipe, num_blocks=1), OnHost(model, rng))
@@ -87,7 +89,7 @@ def _recipe(default: "Auto", examples: list[Example], rng: np.random.Generator) 
     if default.sampler is not None or any(x != layout.dtype for x in layout.leaf_dtypes):
         return None
     with forgiving(), np.errstate(all="ignore"):
-        return _tuned(default, [_pilot(x, rng) for x in examples], rng)
+        return _tuned(default, [_pilot(x, rng) for x in examples], rng, has_a_runner=False)
 
 
 def plan_for(default: "Auto", examples: Sequence[Example], rng: np.random.Generator) -> Plan:
@@ -125,7 +127,7 @@ def plan_for_members(
         alike = [x for x in pilots if same_form(layout, x.model.layout)]
         recipe = None
         with forgiving(), np.errstate(all="ignore"), contextlib.suppress(ValueError):
-            recipe = _tuned(default, alike, rng) if alike else None
+            recipe = _tuned(default, alike, rng, has_a_runner=True) if alike else None
         forms.append((layout, recipe))
     return Plan(default, tuple(forms), default.target_stderr)
 

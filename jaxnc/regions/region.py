@@ -200,12 +200,15 @@ class Region:
         inequalities (Motzkin and Schoenberg, 1954). Some steps only just cross it, and so find a
         thin region.
         """
-        positions, outside = np.array(positions), np.arange(len(positions))
+        positions = np.array(positions)
+        num_outside = len(positions)
+        outside = np.arange(num_outside)
         for _ in range(_MOST_STEPS * self._has_margins):
             (margins, inside), slopes = self._batched.map(finite(positions[outside]))
             lengths = np.linalg.norm(slopes := finite(slopes) * widths, axis=1)
             moving = ~inside & (lengths > 0)
-            if moving.sum() <= _SHARE_LEFT_OUTSIDE * len(positions):
+            num_outside -= inside.sum()
+            if not moving.any() or num_outside <= _SHARE_LEFT_OUTSIDE * len(positions):
                 break
             outside = outside[moving]
             lengths = lengths[moving]

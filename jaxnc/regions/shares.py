@@ -59,7 +59,7 @@ def count_share(
         return np.concatenate(inside), np.concatenate(logs)
 
     # Where draws are dear, a short pilot comes first, and does for a region that is not rare.
-    for allowed in _MOST_EFFORT / 2, most / 32:
+    for allowed in min(_MOST_EFFORT / 2, most / 32), most / 32:
         inside, logs = run(np.clip(allowed / effort_each, 8 * FEWEST_INSIDE, _PILOT))
         if inside.sum() >= FEWEST_INSIDE or len(inside) * effort_each > most / 64:
             break

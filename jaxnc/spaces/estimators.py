@@ -18,7 +18,7 @@ from jaxnc.core.chains import Weighted
 from jaxnc.core.methods import EvidenceMethod
 from jaxnc.core.model import Layout, TracedModel, Traits
 from jaxnc.core.results import Evidence
-from jaxnc.core.status import MAX_RELIABLE_STDERR, Flag, Status, without
+from jaxnc.core.status import MAX_RELIABLE_STDERR, Flag, without
 from jaxnc.core.types import Rows, TargetLike
 from jaxnc.draws.source import Given, Source
 from jaxnc.intake.reading import read
@@ -153,7 +153,8 @@ class Together(OneByOne):
 
     def _member(self, key: PRNGKeyArray, index: Array) -> Evidence:
         source = self._first._replace(key=key, model=self._with_mask(index[1:] > 0))
-        return answer(Call(estimate_source, Auto(target_stderr=SKETCH), [source]))
+        rough = Auto(target_stderr=SKETCH)
+        return answer(Call(estimate_source, rough, [source], spares_the_planner=True))
 
     @functools.cached_property
     def _runner(self) -> Runner:
@@ -177,8 +178,8 @@ class Together(OneByOne):
         results = self._runner.run(self._indices(masks), retry=False).outputs
         self.spent += results.num_evaluations.sum(dtype=float)
         found = _estimates(results)
-        # The usual reason for a doubt is a climb that had not arrived, which is cheap to rule out.
-        rows = np.flatnonzero(~without(results.status, Flag.ROUNDING | Flag.UNKNOWN_CONSTANT).ok)
+        # Most doubts come of a climb that had not arrived, or of float32. The host rules both out.
+        rows = np.flatnonzero(~without(results.status, Flag.UNKNOWN_CONSTANT).ok)
         if len(rows):
             found.write(rows, self._carefully(masks[rows], np.ones_like(rows)))
         return found
@@ -192,11 +193,13 @@ class Together(OneByOne):
         if not self._has_recipe:
             return True
         again = self.thoroughly(masks, np.full(len(masks), SKETCH / 2))
-        is_wrong = disagree(*estimates[:2], *again[:2]) & Status(again.code).ok
+        is_wrong = disagree(*estimates[:2], *again[:2])
         if not is_wrong.any():
             return True
         examples = self._runner.calls_of(self._indices(masks[is_wrong]))
+        before = self._runner.spent_on_pilots
         self._runner.plan_again(examples, anneals=self._was_wrong)
+        self.spent += self._runner.spent_on_pilots - before
         self._was_wrong = True
         return False
 

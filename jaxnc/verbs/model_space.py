@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy import special
@@ -201,7 +202,7 @@ def model_space(
     rules = Rules(terms, allowed, prior)
     rng = generator_from(key)
     stderr = getattr(method, "target_stderr", None) or USUAL_STDERR
-    with surface_host_errors(), np.errstate(all="ignore"):
+    with surface_host_errors(), jax.set_mesh(None), np.errstate(all="ignore"):
         masks: Rows = rules.listed()
         size = np.inf if masks is None or len(masks) > _MOST_LISTED else len(masks)
         masks = masks if size < np.inf else from_the_prior(rules, rng)

@@ -204,7 +204,8 @@ def _follow_on_host(source: Source, plan: Plan, model: Evaluator) -> tuple[Evide
     with np.errstate(all="ignore"), forgiving():
         admission = admit_known(source, model)[1]
         result, sample = plan._follow_on_host(OnHost(model, rng))
-        result = _concluded(result, admission, source.model.traits.notes, (source.model.traits,))
+        traits = source.model.traits
+        result = _concluded(result, admission, traits.notes, (traits,), plan.target_stderr)
         if _was_widened(model) and np.isfinite(result.log_z):
             rows = resample(rng, shares_of(sample.log_weights), _POINTS_FOR_ROUNDING)
             positions = sample.positions[rows]
@@ -219,17 +220,16 @@ def run_planner(
     with_sample: bool,
     start: KnownDraws | None = None,
     num_draws: int = 0,
-    may_anneal: bool = True,
 ) -> Planned:
     """The planner with admission and conclusion. A `start` stands in for the user's draws.
 
-    If it `may_anneal`, the result and the sample need not be those of the attempt. With
+    If it anneals, the result and the sample need not be those of the attempt. With
     `num_draws`, the sample is worth about so many independent ones.
     """
     with np.errstate(all="ignore"), progress.counting(method.max_evaluations):
         model.prepare()
         draws, admission = admit_known(source, model)
-        may_anneal = may_anneal and can_anneal(method, model)
+        may_anneal = can_anneal(method, model)
         order = method._order(draws)._replace(reviews=start is None, may_give_up=may_anneal)
         rounds = may_round(model.density, model.dtype)
         wants_sample = (with_sample or rounds) and not num_draws

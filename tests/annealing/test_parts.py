@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from incomplete import funnel, funnel_draws
+from scipy import stats
 from support import key, many
 
 import jaxnc
@@ -67,6 +68,22 @@ def test_redraws_share_particles_between_a_spike_and_its_slab_by_their_masses():
     end = jax.lax.fori_loop(0, 60, redraw, start).walkers.position[NUM_SCOUTS:].ravel()
     assert np.mean(abs(end) < 0.005) == pytest.approx(0.3028, abs=0.025)
     assert np.mean(abs(end) > 1) == pytest.approx(0.2221, abs=0.025)
+
+
+def test_redraws_keep_the_tails_of_the_scouts_too():
+    density = jaxnc.Target(lambda x: -x @ x / 2, init=jnp.ones(1)).density()
+    path = ReferencePath(density, Reference.of(jnp.zeros((1, 1)), jnp.ones((1, 1)), jnp.ones(2)))
+
+    def scouts(k):
+        start_key, k = jax.random.split(k)
+        walkers = path.evaluate(jax.random.normal(start_key, (NUM_SCOUTS + 1, 2, 1)))[0]
+        start = Moved(walkers, Steps.first(jnp.ones(1)), walkers.base > np.inf, jnp.int32(0))
+        end = jax.lax.fori_loop(0, 6, functools.partial(_redraw, k, path, jnp.ones(())), start)
+        return end.walkers.position[0, 0, 0], walkers.position[0, 0, 0]
+
+    end, start = many(scouts, 8000)
+    assert np.mean(end != start) > 0.3
+    assert stats.kstest(end, stats.norm.cdf).pvalue > 1e-4
 
 
 def test_resampling_keeps_each_islands_weighted_sums():

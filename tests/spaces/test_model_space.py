@@ -2,6 +2,7 @@ import itertools
 import json
 import pickle
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from support import assert_matches, compilations, key
 
 import jaxnc
 from jaxnc import Flag, ReliabilityWarning, Target
+from jaxnc.auto.batch.runner import Runner
 from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.spaces.estimators import Together
 from jaxnc.spaces.rules import Rules
@@ -305,3 +307,19 @@ def test_an_average_excludes_rival_terms_and_the_scales_above_them():
     included = np.asarray(found.included)[average.models]
     for site, term in {"first": 0, "spread": 0, "second": 1}.items():
         assert np.array_equal(~np.isnan(average.draws[site]), included[:, term])
+
+
+def test_a_black_box_gets_a_plan_too():
+    def make_target(included):
+        fit = lambda slopes, mask: stats.norm.logpdf(Y, slopes * mask @ X[:, :4].T).sum(axis=-1)
+        mask = jnp.stack(list(included.values()))
+        box = jaxnc.black_box(lambda x: fit(x[:, :4], x[:, 4:]), batched=True)
+        return Target.from_prior(dist.Normal(jnp.zeros(4)), lambda x: box(jnp.append(x, mask)))
+
+    masks = exact(4)[0]
+    covariances = (np.eye(30) + X[:, :4] * m @ X[:, :4].T for m in masks)
+    log_z = np.array([stats.multivariate_normal.logpdf(Y, cov=x) for x in covariances])
+    with mock.patch.object(Runner, "run", autospec=True, side_effect=Runner.run) as run:
+        found = jaxnc.model_space(key(0), make_target, list("abcd"))
+    assert run.called
+    assert_matches(found.inclusion("b"), log_factor(masks, log_z, np.ones(16), 1), 0.012)

@@ -39,7 +39,7 @@ class _Aims:
         persistence: The distance that a trajectory covers grows as this power of its length, at
             its end. It is 1 in a straight line and ½ for a random walk, where longer gains nothing.
         gain: The share of the way to each aim that one stage goes.
-        num_cells: Those of the histogram from which a coordinate is redrawn.
+        num_cells: Those of the histogram from which a coordinate is redrawn, of equal shares.
     """
 
     hamiltonian_acceptance: float = 0.7
@@ -177,7 +177,7 @@ def _jump(
 
 
 def _redraw(key: PRNGKeyArray, path: ReferencePath, beta: Array, turn: Array, old: Moved) -> Moved:
-    """One coordinate, drawn afresh from the scouts' histogram, whose cells have equal shares.
+    """One coordinate, drawn afresh from a histogram of half the scouts, which stay as they are.
 
     So a particle changes between the wells of that coordinate, or between a spike and its slab.
     """
@@ -186,17 +186,19 @@ def _redraw(key: PRNGKeyArray, path: ReferencePath, beta: Array, turn: Array, ol
     uniforms = random.uniform(uniform_key, (3, *positions.shape[:2]), positions.dtype)
     coordinate = (uniforms[0, 0, 0] * path.density.dim).astype(jnp.int32)
     values = positions[..., coordinate]
-    ranked = jnp.sort(values[:NUM_SCOUTS].ravel())
+    side = (2 * uniforms[0, 0, 1]).astype(jnp.int32)
+    is_still = np.arange(len(values)) // (NUM_SCOUTS // 2) == side
+    ranked = jnp.sort(values[:NUM_SCOUTS].reshape(2, -1)[side])
     edges = ranked[np.unique(np.linspace(0, len(ranked) - 1, _AIMS.num_cells + 1).astype(int))]
     widths = jnp.diff(edges)
     cells = (uniforms[1] * len(widths)).astype(jnp.int32)
     proposed = positions.at[..., coordinate].set(edges[cells] + uniforms[2] * widths[cells])
     is_within = (edges[:-1] <= values[..., None]) & (values[..., None] < edges[1:])
-    own_widths = jnp.sum(jnp.where(is_within, widths, 0), axis=-1)
+    own_widths = jnp.sum(jnp.where(is_within & ~is_still[:, None, None], widths, 0), axis=-1)
     # No redraw leads back to a value beyond the histogram.
     correction = finite(jnp.log(widths[cells] / own_widths), -jnp.inf)
     walkers, info = metropolis_hastings(accept_key, path, old.walkers, beta, proposed, correction)
-    error = _scouts_mean(info.acceptance, old.walkers) - old.steps.redrawn_share
+    error = 2 * _scouts_mean(info.acceptance, old.walkers) - old.steps.redrawn_share
     steps = old.steps._replace(redrawn_share=old.steps.redrawn_share + _AIMS.gain / 2 * error)
     return Moved(walkers, steps, old.met_nan, old.num_nan + info.is_nan.sum(dtype=jnp.int32))
 

@@ -17,12 +17,18 @@ from jaxnc.runtime.cost import cost_of_trace
 
 
 class Call(NamedTuple):
-    """An estimate that is asked for: `run(method, sources, *others)`."""
+    """An estimate that is asked for: `run(method, sources, *others)`.
+
+    Attributes:
+        spares_the_planner: Whether the planner would run in place of a plan. One is then made even
+            for a slow simulator.
+    """
 
     run: Callable[..., Estimate]
     method: Any
     sources: Sequence[Source]
     others: tuple[PyTree, ...] = ()
+    spares_the_planner: bool = False
 
     def by(self, method: Method) -> Estimate:
         """Its result by any method."""
@@ -38,12 +44,13 @@ _Handler = Callable[[Call], Estimate]
 _TAKEN_OVER = contextvars.ContextVar[tuple[object, _Handler] | None]("taken_over", default=None)
 
 
-def _suits_the_planner(source: Source) -> bool:
-    """It would call a slow simulator far more often than the batch was asked to."""
+def _is_continuous(source: Source) -> bool:
+    return all(dtype == source.layout.dtype for dtype in source.layout.leaf_dtypes)
+
+
+def _is_hosted(source: Source) -> bool:
     code = source.model.forward.code
-    layout = source.layout
-    is_continuous = all(dtype == layout.dtype for dtype in layout.leaf_dtypes)
-    return is_continuous and not cost_of_trace(code.jaxpr, code.num_constants).hosted
+    return cost_of_trace(code.jaxpr, code.num_constants).hosted
 
 
 def _can_be_planned(call: Call) -> bool:
@@ -51,7 +58,9 @@ def _can_be_planned(call: Call) -> bool:
     if type(method) is not Auto:
         return isinstance(method, Plan)
     is_plain = method.sampler is None and method.max_seconds is None and method.audit
-    return is_plain and all(map(_suits_the_planner, call.sources))
+    # Planning would call a slow simulator far more often than the batch was asked to.
+    is_cheap = call.spares_the_planner or not any(map(_is_hosted, call.sources))
+    return is_plain and is_cheap and all(map(_is_continuous, call.sources))
 
 
 def answer(call: Call) -> Any:

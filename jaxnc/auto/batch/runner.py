@@ -35,6 +35,7 @@ class _Ladder:
         fewest_for_a_rung: To plan again, and to anneal, each compiles for as long as the planner
             takes for so many members.
         most_in_vain: After so many members in a row that the planner cannot mend, it tries no more.
+        most_growth: A batch serves up to so many times the members that it was compiled for.
     """
 
     compiling: float = 5e9
@@ -45,6 +46,7 @@ class _Ladder:
     most_doubted: float = 0.25
     fewest_for_a_rung: tuple[int, int] = 30, 120
     most_in_vain: int = 6
+    most_growth: int = 4
 
 
 _LADDER = _Ladder()
@@ -84,6 +86,7 @@ class Runner:
 
     Attributes:
         methods: For each call of the default that `fn` makes, the one that batches use now.
+        spent_on_pilots: The evaluations that all its plans took to make.
     """
 
     def __init__(
@@ -97,7 +100,9 @@ class Runner:
         self._key = key
         self._batch_size = batch_size
         self._noun = noun
+        self.spent_on_pilots = 0
         self._batches: Batches | None = None
+        self._compiled_for = 0
         self._members = Members(key, fn, pilots[0])
         self._rng = generator_from(key)
         self._pilots: list[list[Pilot]] = [[] for _ in self._members.calls]
@@ -125,11 +130,6 @@ class Runner:
         """Whether some call has a light recipe, and is not left to annealing."""
         return any(x._has_recipes for x in self.methods)
 
-    @property
-    def spent_on_pilots(self) -> int:
-        """The evaluations that the present plans took to make."""
-        return sum(pilot.model.spent for pilots in self._pilots for pilot in pilots)
-
     def calls_of(self, indices: Rows) -> list[list[Call]]:
         """Those of each of these members, before any has a result."""
         return [self._members.replay(x, self._members.blanks)[1] for x in indices]
@@ -137,10 +137,13 @@ class Runner:
     def _plan(self, number: int, examples: list[list[Call]], anneals: bool) -> None:
         calls = [x[number] for x in examples]
         sources = (source for call in calls for source in call.sources)
+        spent = lambda pilots: sum(x.model.spent for x in pilots)
+        before = 0 if anneals else spent(self._pilots[number])
         pilots = [] if anneals else self._pilots[number] + pilots_among(sources, self._rng)
         layouts = [source.layout for source in calls[0].sources]
         self._pilots[number] = pilots
         self.methods[number] = plan_for_members(calls[0].default, layouts, pilots, self._rng)
+        self.spent_on_pilots += spent(pilots) - before
         self._batches = None
 
     def plan_again(self, examples: list[list[Call]], anneals: bool) -> None:
@@ -149,8 +152,10 @@ class Runner:
             self._plan(number, examples, anneals)
 
     def batches(self, count: int) -> Batches:
-        """The function with the present methods. It is compiled once, for about so many members."""
-        if self._batches is None:
+        """The function with the present methods. It is compiled for about so many members."""
+        is_narrow = self._batch_size is None and count > _LADDER.most_growth * self._compiled_for
+        if self._batches is None or is_narrow:
+            self._compiled_for = count
             fn = self._members.by(self.methods)
             self._batches = Batches(self._key, fn, count, self._batch_size, self._members.like)
         return self._batches

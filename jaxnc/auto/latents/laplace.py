@@ -34,6 +34,8 @@ _SMALL_VARIANCE = 0.03
 _MOST_TO_ANNEAL = 200.0
 # A Hessian of so few gradients costs little more than the steps that would take its place.
 _MOST_COLOURS_READ = 8
+# A trend that would hold more numbers follows the modes alone.
+_MOST_IN_A_TREND = 2**24
 # The gain and the number of pairs of each step that fits the bend.
 _BENDING = (0.8, 32), (0.8, 32), (0.8, 64), (0.5, 96), (0.35, 128)
 # In widths of the globals. A bend serves as well if its centre is no further off.
@@ -124,7 +126,8 @@ class Laplace(Conditional):
         near = self._trend.serves(globals_)
         foreseen = self._trend.at(globals_[near])
         modes[near] = foreseen[0]
-        products[near] = self._unit_products * np.sinh(foreseen[1:].swapaxes(0, 1))
+        units = self._unit_products
+        products[near, : len(units)] = units * np.sinh(foreseen[1:].swapaxes(0, 1))
         is_trusted = near & self._trusts_the_trend
         return self._newton.solve(globals_, modes, products, _FOR_DRAWS, is_trusted)
 
@@ -213,6 +216,13 @@ class Laplace(Conditional):
 
         They keep its Hessians, which are most of their cost, if that adds little to the variance.
         """
+        if not self._best_fit:
+            return
+        sizes = abs(self._best_fit[2][0])
+        is_whole = (2 * len(centre) + 1) * sizes.size <= _MOST_IN_A_TREND
+        # Most entries are products of scales, so their logarithms follow the globals in a line.
+        units = (0.01 * sizes + 1e-8 * sizes.max())[: len(sizes) * is_whole]
+        self._unit_products = units
         batches = functools.partial(self._in_batches, priced=False)
         trials = centre + 1.5 * _typical(self.machine, _NUM_TRIALS, len(centre)) @ offsets.T
         seed = self.machine.rng.integers(2**32)
@@ -220,7 +230,7 @@ class Laplace(Conditional):
         def modes_and_products(globals_: Rows) -> Rows:
             parts = []
             for fit in batches(self.fit_quickly, globals_):
-                logs = np.arcsinh(fit.products / self._unit_products).swapaxes(0, 1)
+                logs = np.arcsinh(fit.products[:, : len(units)] / units).swapaxes(0, 1)
                 parts.append(np.vstack([fit.modes[None], logs]))
             return np.hstack(parts)
 
@@ -236,13 +246,10 @@ class Laplace(Conditional):
                 logs.append(self.latents.weigh(self.machine, fit, same_noise(fit.modes.shape))[0])
             return _Trial((lost, self.model.spent - spent), np.concatenate(logs), trend, is_trusted)
 
-        # Most entries are products of scales, so their logarithms follow the globals in a line.
-        sizes = abs(self._best_fit[2][0])
-        self._unit_products = 0.01 * sizes + 1e-8 * sizes.max()
         plain = tried(None, False)
         trend = Trend.of(modes_and_products, centre, offsets)
-        other = tried(trend, True)
-        if not np.mean((other.log_weights - plain.log_weights) ** 2) < _SMALL_VARIANCE:
+        other = tried(trend, is_whole)
+        if is_whole and not np.mean((other.log_weights - plain.log_weights) ** 2) < _SMALL_VARIANCE:
             other = tried(trend, False)
         *_, self._trend, self._trusts_the_trend = min(plain, other, key=lambda x: x.loss)
 

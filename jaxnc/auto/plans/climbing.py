@@ -18,8 +18,9 @@ _WALL = 1.15
 # The steps of differences, in widths: those of gradients, and those of values.
 _SHORT_STEP = 0.05
 _LONG_STEP = 0.5
-# A climber rests once two steps in a row foresee less gain. By then it knows its frame too.
+# A climber rests once two steps in a row foresee less gain, and its frame changes by less.
 _LEAST_GAIN = 1e-3
+_LEAST_CHANGE = 0.2
 
 
 class Climbers(NamedTuple):
@@ -96,6 +97,7 @@ def climb(
 ) -> tuple[Climbers, Rows]:
     """The climbers after `count` steps, and their heights after each."""
     xp = machine.xp
+    dim = start.centres.shape[1]
 
     def advance(state: tuple[Climbers, Rows]) -> tuple[tuple[Climbers, Rows], Rows]:
         old, lengths = state
@@ -116,6 +118,7 @@ def climb(
         longer = xp.where(on_a_wall, xp.minimum(2 * lengths, 8), xp.minimum(2 * lengths, 1))
         new = where_rows(rose, new, old)
         is_busy = xp.maximum(old.gains, new.gains) > _LEAST_GAIN
+        is_busy |= (abs(to_frames - machine.array(np.eye(dim))) > _LEAST_CHANGE).any(axis=(1, 2))
         return (new, is_busy * xp.where(rose, longer, lengths / 4)), new.heights
 
     first = start, xp.ones_like(start.gains)

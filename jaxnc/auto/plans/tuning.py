@@ -290,15 +290,15 @@ def _on_rung(recipe: Recipe, rung: _Rung) -> Recipe:
 
 
 def _usual_variance(
-    recipe: Recipe, rung: _Rung, pilots: Sequence[Pilot], rng: np.random.Generator
+    recipe: Recipe, rung: _Rung, pilots: Sequence[Pilot], rng: np.random.Generator, num_ignored: int
 ) -> float:
-    """That of the hardest pilot, beside the quarter whose like a runner can retry.
+    """That of the hardest pilot, once so many harder ones are ignored.
 
     One heavy draw must not burden a batch with a heavier rung, so a rough rehearsal is repeated.
     """
     rehearse = functools.partial(_rehearse, _on_rung(recipe, rung), pilots, rng)
     rehearsals = [rehearse()]
-    usual = lambda: np.sort(np.median(rehearsals, axis=0))[-1 - len(pilots) // 4]
+    usual = lambda: np.sort(np.median(rehearsals, axis=0))[-1 - num_ignored]
     if rung.suitable < usual() and np.isfinite(rehearsals).all():
         rehearsals += [rehearse(), rehearse()]
     return usual() if np.isfinite(rehearsals).all() else np.inf
@@ -335,14 +335,19 @@ def _on_lattices(
 
 
 def _at_random(
-    recipe: Recipe, shape: _Shape, pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator
+    recipe: Recipe,
+    shape: _Shape,
+    pilots: Sequence[Pilot],
+    stderr: float,
+    rng: np.random.Generator,
+    num_ignored: int,
 ) -> Recipe | None:
     """With the lightest mixture whose random draws have even weights, if any has."""
     is_marginal = len(recipe.anchor) > 0
     tried = []
     # Whatever a pilot shows, a scale's density changes shape with the data, and modes merge.
     for rung in _LADDER[2 if shape.several else int(is_marginal or not shape.concave) :]:
-        weight_variance = _usual_variance(recipe, rung, pilots, rng)
+        weight_variance = _usual_variance(recipe, rung, pilots, rng, num_ignored)
         tried.append((weight_variance, rung))
         num_axes = rung.num_components * recipe.design.dim
         if weight_variance < rung.suitable or num_axes > _MOST_AXES:
@@ -383,9 +388,14 @@ def _one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | 
     return dataclasses.replace(recipe, design=design)
 
 
-def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Recipe | None:
-    """A recipe that should reach this error, or None if none suits the pilots."""
-    lightest = _one_ellipse(pilots, rng) if stderr >= ROUGH_STDERR else None
+def tune(
+    pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator, is_retried: bool
+) -> Recipe | None:
+    """A recipe that should reach this error, or None if none suits the pilots.
+
+    If a member that it does not suit `is_retried`, a lighter one will do.
+    """
+    lightest = _one_ellipse(pilots, rng) if is_retried and stderr >= ROUGH_STDERR else None
     if lightest is not None:
         return lightest
     outline = _outline(pilots)
@@ -397,5 +407,5 @@ def tune(pilots: Sequence[Pilot], stderr: float, rng: np.random.Generator) -> Re
     if on_lattices is not None and not shape.concave:
         return on_lattices
     # For a rough value of a nearly Gaussian target, a few random draws are enough.
-    found = filter(None, [on_lattices, _at_random(*inputs)])
+    found = filter(None, [on_lattices, _at_random(*inputs, len(pilots) // 4 * is_retried)])
     return min(found, key=lambda x: (x.num_rounds + x.num_blocks) * x.design.size, default=None)
