@@ -230,3 +230,12 @@ def test_a_black_box_whose_mass_lies_along_many_thin_arms():
     cases = Generated(verdicts_only=True)
     assert cases.describe("200348")["model"].startswith("bump")
     assert cases.score("200348", cases.prepare("200348"))["verdict"] == "right"
+
+
+@pytest.mark.slow
+def test_a_search_that_the_limit_starves_does_not_pass_for_one_that_ran_dry():
+    """Two mixtures have 36 copies between them, and the limit lets a search find about ten."""
+    cases = Generated(verdicts_only=True)
+    assert cases.describe("300036")["model"].count("3 clusters") == 2
+    record = cases.score("300036", cases.prepare("300036"))
+    assert record["verdict"] == "right" or "MISSED_MASS" in record["flags"]

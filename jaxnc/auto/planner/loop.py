@@ -30,6 +30,8 @@ _FIT_EFFORT = 3e7
 _PATIENCE = np.array([1, 8, 60])
 # The log share of Z that a search must find for another to follow.
 _WORTH_SEARCHING = -5.5
+# A search that finds a larger share must not be the last that had room.
+_LEAST_NEWS = 0.01
 # In so few dimensions, draws from afar often land in a mode that nobody found.
 _FEW_DIMENSIONS = 3
 # So many ellipses may lie along a ridge. An end of it matters down to so many nats below the bulk.
@@ -298,6 +300,8 @@ class Loop:
             new = self._explore()
             if new < _WORTH_SEARCHING and not self._is_still_finding(num_known):
                 break
+            if new > np.log(_LEAST_NEWS):
+                self.search.reopen()
             # The pools say that there is nothing where the candidates are.
             self._pools = self._pools[-1:] if new < -2 else []
             self._fit(fewest_fits=1)
@@ -305,5 +309,5 @@ class Loop:
                 break
         made = self._estimate()
         searched = (self.search.thorough and not self.search.hurried) or not self._order.searches
-        is_dry = new < np.log(max(made.estimate.stderr, 0.01)) and not self.search.unresolved
+        is_dry = new < np.log(max(made.estimate.stderr, _LEAST_NEWS)) and not self.search.unresolved
         return Outcome(made, self.proposal, searched, is_dry)

@@ -68,7 +68,7 @@ class Search:
     Attributes:
         hints: Modes that an earlier search found, from which the next climb starts too.
         candidates: What was found since it was last asked for.
-        thorough: Whether some search had room for enough climbers.
+        thorough: Whether the searches since the last `reopen` had room for enough climbers.
         hurried: Whether a limit cut short the look for narrow modes that others warn of.
         unresolved: Whether there are more modes than the finest search could tell the best of.
     """
@@ -211,6 +211,11 @@ class Search:
             self._num_climbers += team
             wanted = min(_ENOUGH_CLIMBERS, 2 + 2 * f.dim, self._team(0.6 * self._points(np.inf)))
             self.thorough = self._num_climbers >= wanted
+
+    def reopen(self) -> None:
+        """A search that found mass says nothing of what is left, so its climbers count no more."""
+        self._num_climbers = 0
+        self.thorough = False
 
     def scattered(self, inside: Rows, lowest: float) -> tuple[Rows, Rows]:
         """Points `inside` with a few coordinates set afar, if they are high; the highest first."""
