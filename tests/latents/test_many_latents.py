@@ -126,6 +126,28 @@ def test_a_false_kink_at_zero_does_not_pass_for_a_second_mode_of_the_latents():
     assert "grouped latents" in str(result)
 
 
+def test_draws_at_the_tip_of_a_funnel_do_not_disqualify_its_latents():
+    """That is where the Laplace approximation of a centred hierarchy lies."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(3, 1.5, 40)
+
+    def model():
+        spread = sample("spread", dist.HalfNormal())
+        effects = sample("effects", dist.Normal(sample("mean", dist.Normal(0, 5)), spread + 0 * y))
+        sample("y", dist.Normal(effects), obs=y)
+
+    spreads = np.exp(rng.normal(-17, 1, 2000))
+    means = rng.normal(y.mean(), 0.15, 2000)
+    effects = means[:, None] + spreads[:, None] * rng.normal(size=(2000, 40))
+    draws = {"spread": spreads, "mean": means, "effects": effects}
+    grid = np.arange(0.005, 5, 0.01)
+    fits = [stats.multivariate_normal.logpdf(y, cov=25 + (1 + x**2) * np.eye(40)) for x in grid]
+    exact = special.logsumexp(fits + stats.halfnorm.logpdf(grid)) + np.log(0.01)
+    with pytest.warns(jaxnc.ReliabilityWarning, match="miss a mode"):
+        result = jaxnc.evidence(key(0), Target.from_numpyro(model), draws)
+    assert_structured(result, exact)
+
+
 def test_complete_draws_get_no_remark():
     target, truth, draws = loading_problem(0.5, 1.8, lambda x: x == x)
     result = jaxnc.evidence(key(2), target, draws)

@@ -100,6 +100,10 @@ class Conditional(abc.ABC):
         list(self.fits(typical[: self._batch]))
         self.untuned_price = self.price
 
+    def thaw(self) -> None:
+        """Let heights move the start again, if it was frozen at the wrong place."""
+        self._frozen = False
+
     @property
     def price(self) -> tuple[float, float]:
         """The evaluations and the effort for one value of the globals, as they have been so far."""

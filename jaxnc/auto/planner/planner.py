@@ -35,6 +35,8 @@ _PROBING_EFFORT = 4e7
 _MOST_PROBES = 8192
 # A search of the whole target keeps square matrices.
 _MOST_WITHOUT_STRUCTURE = 3000
+# In nats, beside one for each dimension: more than a mode rises above the centre of good draws.
+_FAR_HIGHER = 5.0
 _DRAWS_AT_A_FOLD = 2000
 _LEAST_INSIDE = 0.01
 # By chance, so many of 256 images outweigh all 256 originals about once in 10,000 calls.
@@ -181,6 +183,24 @@ class Planner:
         latents.check(around.centre, self._others)
         return latents.tune(around.centre, around.matrix)
 
+    def _prepare_near_the_mass(self, f: Marginal, loop: Loop, seeds: Rows) -> None:
+        """Poor draws may lie at the tip of a funnel, where no density of the latents would pass."""
+        around = loop.proposal.heaviest
+        try:
+            centre = self._prepare_latents(f, around)
+        except Unsuitable:
+            if loop.search.modes or not self.order.searches:
+                raise
+            f.conditional.thaw()
+            loop.search.from_afar(seeds, size=1 / 3)
+            floor = f.heights(around.centre[None])[0] + f.dim + _FAR_HIGHER
+            higher = [x for x in loop.search.modes if x.height > floor]
+            if not higher:
+                raise
+            around = max(higher, key=lambda x: x.log_mass).ellipse
+            centre = self._prepare_latents(f, around)
+        loop.builder.move(around, centre)
+
     def _attempt(self, f: Integrand) -> Attempt | None:
         if isinstance(f, Marginal) and self.order.searches:
             self._search.in_the_outskirts()  # With a gradient, the whole is far cheaper to search.
@@ -204,7 +224,7 @@ class Planner:
                 if not inside or (together and together.stderr < math.inf):
                     return together
         if isinstance(f, Marginal):
-            loop.builder.move(around, self._prepare_latents(f, around))
+            self._prepare_near_the_mass(f, loop, seeds)
         if not self.model.model.traits.has_prior:
             with self.model.within(0.2):
                 endless = endless_coordinate(f, around, self.rng)
