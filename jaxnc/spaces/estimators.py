@@ -46,7 +46,6 @@ class OneByOne:
 
     Attributes:
         traits: What each model that was read says of itself.
-        spent: The evaluations so far.
     """
 
     def __init__(
@@ -56,7 +55,12 @@ class OneByOne:
         self._method = method
         self._rng = rng
         self.traits = set[Traits]()
-        self.spent = 0.0
+        self._spent = 0.0
+
+    @property
+    def spent(self) -> float:
+        """The evaluations so far."""
+        return self._spent
 
     def _key(self) -> PRNGKeyArray:
         return jax.random.wrap_key_data(host_key(self._rng), impl="threefry2x32")
@@ -75,7 +79,7 @@ class OneByOne:
         source = self.source(mask)
         result, _, sample = estimate_from(source, method, with_sample, num_draws)
         self.traits.add(source.model.traits)
-        self.spent += float(result.num_evaluations)
+        self._spent += float(result.num_evaluations)
         return result, sample
 
     def _each(self, masks: Rows, methods: Iterable[EvidenceMethod]) -> Estimates:
@@ -158,9 +162,11 @@ class Together(OneByOne):
 
     @functools.cached_property
     def _runner(self) -> Runner:
-        runner = Runner(self._key(), self._member, self._indices(self._pilots), _BATCH, "models")
-        self.spent += runner.spent_on_pilots
-        return runner
+        return Runner(self._key(), self._member, self._indices(self._pilots), _BATCH, "models")
+
+    @property
+    def spent(self) -> float:
+        return self._spent + (self._runner.spent_on_pilots if self._size >= FEWEST_PLANNED else 0)
 
     @property
     def _has_recipe(self) -> bool:
@@ -176,7 +182,7 @@ class Together(OneByOne):
         if not self._has_recipe:
             return super().sketch(masks, stderr)
         results = self._runner.run(self._indices(masks), retry=False).outputs
-        self.spent += results.num_evaluations.sum(dtype=float)
+        self._spent += results.num_evaluations.sum(dtype=float)
         found = _estimates(results)
         # Most doubts come of a climb that had not arrived, or of float32. The host rules both out.
         rows = np.flatnonzero(~without(results.status, Flag.UNKNOWN_CONSTANT).ok)
@@ -197,9 +203,7 @@ class Together(OneByOne):
         if not is_wrong.any():
             return True
         examples = self._runner.calls_of(self._indices(masks[is_wrong]))
-        before = self._runner.spent_on_pilots
         self._runner.plan_again(examples, anneals=self._was_wrong)
-        self.spent += self._runner.spent_on_pilots - before
         self._was_wrong = True
         return False
 

@@ -171,14 +171,16 @@ def test_many_models_compile_a_few_programs():
 
 @pytest.mark.parametrize(
     "spoilt",
-    [Estimates(-1e17, np.inf, Flag.HEAVY_TAILS), Estimates(0.0, 0.01, 0)],
+    [Estimates(-1e17, 1.4, Flag.HEAVY_TAILS), Estimates(0.0, 0.01, 0)],
     ids=["doubted", "trusted"],
 )
 def test_a_first_plan_that_fails_on_a_model_does_not_spoil_the_sums(monkeypatch, spoilt):
     def sketch(self, masks, stderr, original=Together.sketch):
         found = original(self, masks, stderr)
         if not self._was_wrong:
-            found.write((masks == [True, True, False, False]).all(axis=1), spoilt)
+            row = (masks == [True, True, False, False]).all(axis=1)
+            with mock.patch.object(self, "_each", return_value=Estimates.joined([spoilt])):
+                found.write(row, self._carefully(masks[row], np.ones(1, int)))
         return found
 
     monkeypatch.setattr(Together, "sketch", sketch)

@@ -1,4 +1,4 @@
-"""Fitting one ellipse, or a mixture. Each fitter learns from some points and judged on others."""
+"""Fitting one ellipse, or a mixture. A fitter learns from some points and is judged on others."""
 
 import contextlib
 import dataclasses
