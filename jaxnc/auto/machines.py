@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable
 from types import ModuleType
@@ -19,6 +20,8 @@ from jaxnc.core.density import Density
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import AnyArray, Rows
 from jaxnc.numerics import random
+from jaxnc.runtime.batching import map_in_chunks
+from jaxnc.runtime.lanes import in_lanes
 from jaxnc.runtime.terms import program_of_terms, terms_at
 
 State = TypeVar("State")
@@ -204,12 +207,14 @@ class InTrace(Machine):
     def array(self, values: Rows) -> Array:
         return jnp.asarray(values, self.dtype)
 
+    def _map(self, function: Callable[[Array], PyTree], rows: Array) -> PyTree:
+        return map_in_chunks(functools.partial(in_lanes, function), rows, self.density.chunk_size)
+
     def _evaluate(self, positions: Array, with_slopes: bool) -> list[Array]:
         function = self.density.log_density
-        found = self.density.map(
-            jax.value_and_grad(function) if with_slopes else function, positions
+        return jax.tree.leaves(
+            self._map(jax.value_and_grad(function) if with_slopes else function, positions)
         )
-        return jax.tree.leaves(found)
 
     def _images(self, positions: Array, maps: Relabelling) -> tuple[Array, Array]:
         return jax.vmap(lambda x: relabelling.images(self.density, x, maps), out_axes=1)(positions)
@@ -226,10 +231,15 @@ class InTrace(Machine):
     def terms(self, positions: Array) -> Array:
         rows = positions.reshape(-1, positions.shape[-1])
         self.spent += len(rows)
-        return self.density.map(self._terms_at, rows).reshape(*positions.shape[:-1], -1)
+        return self._map(self._terms_at, rows).reshape(*positions.shape[:-1], -1)
 
     def summed_terms(self, rows: Array, owners: Array, count: int) -> Array:
-        return jax.ops.segment_sum(self.terms(rows).T, owners, count).T
+        def sums_of(chunk: Array) -> Array:
+            terms = in_lanes(self._terms_at, chunk)
+            return jax.ops.segment_sum(terms.T, owners, count).T
+
+        self.spent += len(rows)
+        return map_in_chunks(sums_of, rows, self.density.chunk_size)
 
     def _next_key(self) -> Array:
         self._num_draws += 1

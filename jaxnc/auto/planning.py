@@ -14,8 +14,9 @@ from jaxnc.auto.plan import Plan, same_form
 from jaxnc.auto.planner.call import generator_from
 from jaxnc.auto.planner.planner import Planner
 from jaxnc.auto.planner.production import Order
+from jaxnc.auto.plans.pilots import Pilot
 from jaxnc.auto.plans.recipe import Recipe
-from jaxnc.auto.plans.tuning import Pilot, tune
+from jaxnc.auto.plans.tuning import tune
 from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.model import Layout
 from jaxnc.core.types import DrawsLike, TargetLike

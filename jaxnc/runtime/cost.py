@@ -28,6 +28,7 @@ class Cost(NamedTuple):
 
     Attributes:
         stored: The elements of all its arrays, over all steps of its loops. A gradient keeps most.
+        squares: The sum of the squares of those arrays' sizes.
     """
 
     footprint: int
@@ -35,6 +36,12 @@ class Cost(NamedTuple):
     operations: int
     hosted: bool = False
     stored: int = 0
+    squares: int = 0
+
+    @property
+    def usual_size(self) -> int:
+        """That of the array in which an average element lies."""
+        return max(1, self.squares // max(1, self.stored))
 
 
 def _shape(variable: Var | Literal) -> tuple[int, ...]:
@@ -57,7 +64,7 @@ def _trips(equation: JaxprEqn) -> int:
 
 def _walk(jaxpr: Jaxpr, varying: set[Var]) -> Cost:
     """Cost of the equations that depend on `varying`; the rest is shared between points."""
-    footprint = work = operations = stored = 0
+    footprint = work = operations = stored = squares = 0
     hosted = False
     for equation in jaxpr.eqns:
         inputs = [v for v in equation.invars if isinstance(v, Var)]
@@ -70,6 +77,7 @@ def _walk(jaxpr: Jaxpr, varying: set[Var]) -> Cost:
         work = work + size * _weight(equation)
         operations = operations + 1
         stored = stored + size
+        squares += size**2
         if name == "dot_general":
             axes = equation.params["dimension_numbers"][0][0]
             depth = math.prod(_shape(equation.invars[0])[axis] for axis in axes)
@@ -91,8 +99,9 @@ def _walk(jaxpr: Jaxpr, varying: set[Var]) -> Cost:
             work = work + trips * cost.work
             operations = operations + trips * cost.operations
             stored = stored + trips * cost.stored
+            squares += trips * cost.squares
             hosted |= cost.hosted or equation.params.get("name") == HOSTED
-    return Cost(footprint, work, operations, hosted, stored)
+    return Cost(footprint, work, operations, hosted, stored, squares)
 
 
 def cost_of(function: Callable[[PyTree], PyTree], argument: PyTree) -> Cost:

@@ -23,11 +23,13 @@ from jaxnc.runtime.steps import all_steps
 
 # A replicate holds several arrays as large as its largest at once.
 _BYTES_PER_ELEMENT = 32
-# A CPU is fastest when an operation just outweighs its overhead. An accelerator wants to be full.
+# A CPU is fastest when an operation just outweighs its overhead, and its arrays stay in the cache.
+# An accelerator wants to be full.
 _CPU_BYTES = 2**29
 _BYTES_OF_ALL_THREADS = 2**32
 _CPU_BATCH = 512
 _CPU_OPERATION_ELEMENTS = 8192
+_CPU_CACHE_ELEMENTS = 2**18
 _ACCELERATOR_SHARE = 0.25
 _ACCELERATOR_BYTES = 2**33
 _ACCELERATOR_BATCH = 2**14
@@ -120,6 +122,7 @@ def _first_guess(cost: Cost, limit: int, most: int) -> int:
     """Replicates for each device, before anything is compiled."""
     if not on_accelerator():
         most = min(most, _CPU_OPERATION_ELEMENTS * cost.operations // max(1, cost.work))
+        most = min(most, _CPU_CACHE_ELEMENTS // cost.usual_size)
     return max(1, min(most, limit // (_BYTES_PER_ELEMENT * max(1, cost.footprint))))
 
 

@@ -15,7 +15,7 @@ from jaxnc.auto.batch.members import Members, Record, conformed
 from jaxnc.auto.plan import Plan
 from jaxnc.auto.planner.call import generator_from
 from jaxnc.auto.planning import pilots_among, plan_for_members
-from jaxnc.auto.plans.tuning import Pilot
+from jaxnc.auto.plans.pilots import Pilot
 from jaxnc.core.results import Estimate
 from jaxnc.core.status import Flag, Status, without
 from jaxnc.core.types import Rows

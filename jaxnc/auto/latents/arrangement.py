@@ -115,10 +115,15 @@ def _colour(rows: sparse.csr_array) -> np.ndarray:
     return colours
 
 
-def _colours(graph: sparse.csr_array, plan: _Plan) -> tuple[np.ndarray, np.ndarray]:
-    """The colours, and a rank: an entry is read from the column of the higher rank."""
+def _ranks(graph: sparse.csr_array, plan: _Plan) -> np.ndarray:
+    """0 in the band, 1 in the border, and 2 for its hubs, which share their colours with none."""
     degrees = np.diff(graph.indptr)
-    ranks = plan.in_border * (1 + (degrees > len(degrees) / 4))
+    return plan.in_border * (1 + (degrees > len(degrees) / 4))
+
+
+def _colours(graph: sparse.csr_array, plan: _Plan) -> tuple[np.ndarray, np.ndarray]:
+    """The colours, and the ranks: an entry is read from the column of the higher rank."""
+    ranks = _ranks(graph, plan)
     colours = np.zeros(len(ranks), np.int32)
     count = 0
     for rank in range(3):
@@ -138,8 +143,9 @@ def arrange(graph: sparse.csr_array, leaves: np.ndarray, work: float) -> Arrange
     borders = {x.tobytes(): x for x in _borders(graph, leaves) if np.sum(x) <= 0.6 * count}
 
     def cost(plan: _Plan) -> float:
-        touched = (graph @ plan.in_border.astype(int))[~plan.in_border].max()
-        return plan.effort + work * (plan.width + touched)
+        ranks = _ranks(graph, plan)
+        touched = (graph @ (ranks == 1).astype(int))[ranks == 0].max()
+        return plan.effort + work * (plan.width + touched + np.sum(ranks == 2))
 
     plan = min((_plan(graph, border) for border in borders.values()), key=cost)
     if count * (plan.width + plan.in_border.sum()) > _MOST_ENTRIES:

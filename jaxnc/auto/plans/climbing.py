@@ -112,7 +112,9 @@ def climb(
         whitened = to_frames @ slopes[..., None]
         steps = (frames.axes @ whitened)[..., 0]
         gains = (whitened**2).sum(axis=(1, 2)) / 2
-        rose = (heights >= old.heights - _SLACK) & xp.isfinite(heights + gains)
+        # A height that was measured from far anchors can be too high for any step to match it.
+        is_short = (lengths**2 * old.gains < _SLACK) & (anchors.size > 0)
+        rose = ((heights >= old.heights - _SLACK) | is_short) & xp.isfinite(heights + gains)
         new = Climbers(tried, heights, frames, anchors, steps, gains, old.concave & (pivots > 0))
         on_a_wall = (heights - old.heights > _WALL * old.gains) & (gains > 1)
         longer = xp.where(on_a_wall, xp.minimum(2 * lengths, 8), xp.minimum(2 * lengths, 1))

@@ -4,29 +4,25 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxnc.auto.latents.base import Latents, NoLatents
 from jaxnc.auto.latents.conditional import noise_of
 from jaxnc.auto.latents.gaussians import Gaussians
-from jaxnc.auto.latents.groups import Groups, IrregularGroups
+from jaxnc.auto.latents.groups import Groups
 from jaxnc.auto.latents.laplace import Laplace
 from jaxnc.auto.machines import OnHost
 from jaxnc.auto.planner.components import Ellipse
-from jaxnc.auto.planner.estimate import Estimate
-from jaxnc.auto.planner.integrand import Marginal
-from jaxnc.auto.planner.planner import Attempt
-from jaxnc.auto.planner.pool import resample, shares_of
 from jaxnc.auto.planner.search import far_positions
+from jaxnc.auto.plans.climbing import Climbers
 from jaxnc.auto.plans.designs import WORST_VARIANCE_OF_A_SHIFT, Lattices, RandomPairs
 from jaxnc.auto.plans.frames import Frames
+from jaxnc.auto.plans.pilots import Pilot
 from jaxnc.auto.plans.recipe import Recipe
 from jaxnc.auto.plans.symmetries import group_of
-from jaxnc.core.evaluator import Evaluator
 from jaxnc.core.types import Rows
-from jaxnc.numerics.arrays import finite
 
 # For so rough a value, one ellipse may do for a whole target, although it has latents or a skew.
 ROUGH_STDERR = 0.1
@@ -38,6 +34,8 @@ _MOST_STEPS = 30
 _MOST_CLIMBERS = 256
 # So many climbers should reach the best mode. Then fewer than two do once in 300 data sets.
 _EXPECTED_ARRIVALS = 8
+# That of a mode, beside its distance from zero.
+_LEAST_WIDTH = 1e-9
 _NUM_PROBES = 10
 _RECENTRINGS = 4
 _CANDIDATES_FOR_A_START = 16
@@ -45,9 +43,6 @@ _CANDIDATES_FOR_A_START = 16
 _MOST_AXES = 100
 _DRAWS_PER_DIM = 32
 _TRIAL_DRAWS = 768
-# A mode with this share of the mass must get this part of that share of the draws.
-_LEAST_MODE = 0.02
-_FAIR_PART = 0.1
 # A weight variance beyond the first may hide mass. Up to the second it does not, if it comes from
 # the noise of latents or from the many dimensions of a log-concave target.
 _WORST_WEIGHT_VARIANCE = 1.5
@@ -99,56 +94,6 @@ class _Shape(NamedTuple):
 
     several: bool
     concave: bool
-
-
-class Pilot(NamedTuple):
-    """A target, and what the planner made of it."""
-
-    model: Evaluator
-    attempt: Attempt
-    estimate: Estimate
-    points: Rows
-
-    @classmethod
-    def of(cls, model: Evaluator, attempt: Attempt, rng: np.random.Generator) -> "Pilot":
-        """With a few points from its posterior."""
-        assert attempt.outcome is not None
-        made = attempt.outcome.production
-        chosen = resample(rng, shares_of(made.draws.log_weights), 32)
-        return cls(model, attempt, made.estimate, made.draws.points[rng.permutation(chosen)])
-
-    @property
-    def num_modes(self) -> int:
-        """Those that the planner found, unless they hold next to nothing."""
-        return sum(x.log_mass > self.estimate.log_z - 20 for x in self.attempt.loop.search.modes)
-
-    def is_covered_by(self, positions: Rows) -> bool:
-        """Whether a recipe's draws, unweighted, give each mode a fair part of its share.
-
-        Its value would not show a missed mode that holds less than a few of the pilot's errors.
-        """
-        assert self.attempt.outcome is not None
-        loop = self.attempt.loop
-        own = self.attempt.outcome.production.draws
-        if self.num_modes < 2:
-            return True
-        points = loop.integrand.project(finite(positions))
-        shares = shares_of(own.log_weights)
-        for ellipse, _ in loop.search.modes:
-            mass, theirs = (
-                ellipse.squared_distances(x) < 2 * x.shape[1] + 4 for x in (own.points, points)
-            )
-            if shares @ mass > max(_LEAST_MODE, theirs.mean() / _FAIR_PART):
-                return False
-        return True
-
-    @property
-    def conditional(self) -> Laplace | Groups | None:
-        """That of its latents, if a plan can use it."""
-        f = self.attempt.loop.integrand
-        found = f.conditional if isinstance(f, Marginal) else None
-        is_usable = isinstance(found, Laplace | Groups) and not isinstance(found, IrregularGroups)
-        return cast(Laplace | Groups, found) if is_usable else None
 
 
 def _gaussians(pilot: Pilot, laplace: Laplace) -> Gaussians:
@@ -214,6 +159,14 @@ def _candidates(pilot: Pilot, centre: Rows, count: int, rng: np.random.Generator
     return points[np.argsort(points[:, 0])].reshape(count, -1, len(centre))
 
 
+def _rests_elsewhere(ends: Climbers, best: int) -> bool:
+    """Whether a climber came to rest at another mode, and not at a mere step of rounding."""
+    widths = np.diagonal(ends.frames.axes, axis1=1, axis2=2)
+    is_resolved = np.all(widths > _LEAST_WIDTH * abs(ends.centres), axis=1)
+    offsets = ends.centres[is_resolved & (ends.gains < 0.01)] - ends.centres[best]
+    return bool(np.any(abs(offsets @ ends.frames.inverse[best].T) > 2))
+
+
 def _with_climbers(
     recipe: Recipe, pilots: Sequence[Pilot], rng: np.random.Generator
 ) -> tuple[Recipe, _Shape]:
@@ -241,10 +194,7 @@ def _with_climbers(
             steps, np.quantile(np.argmax(heights > ends.heights - 0.3, axis=0)[arrived], 0.9)
         )
         best = ends.heights.argmax()
-        settled = ends.centres[ends.gains < 0.01]
-        several |= bool(
-            np.any(abs((settled - ends.centres[best]) @ ends.frames.inverse[best].T) > 2)
-        )
+        several |= _rests_elsewhere(ends, best)
         share = min(share, arrived[1:].mean())
         concave = concave and bool(ends.concave.all())
         concave = concave and bool(trial.is_concave(machine, ends, best))
@@ -252,10 +202,8 @@ def _with_climbers(
         recipe = dataclasses.replace(recipe, symmetries=None)
         size = 1
     else:
-        recipe, several = (
-            dataclasses.replace(recipe, probes=None),
-            several or recipe.symmetries is not None,
-        )
+        recipe = dataclasses.replace(recipe, probes=None)
+        several |= recipe.symmetries is not None
         wanted = _EXPECTED_ARRIVALS / (share + 1e-9)
         size = int(np.clip(wanted, 16, _MOST_CLIMBERS)) if several else max(4, count // 4)
     starts = np.vstack([home, afar[: size - 1]])
@@ -263,9 +211,8 @@ def _with_climbers(
         recipe = dataclasses.replace(
             recipe, candidates=_candidates(pilots[0], centre, size - 1, rng)
         )
-    return dataclasses.replace(recipe, starts=starts, num_steps=math.ceil(steps) + 3), _Shape(
-        several, concave
-    )
+    recipe = dataclasses.replace(recipe, starts=starts, num_steps=math.ceil(steps) + 3)
+    return recipe, _Shape(several, concave)
 
 
 def _rehearse(recipe: Recipe, pilots: Sequence[Pilot], rng: np.random.Generator) -> np.ndarray:
