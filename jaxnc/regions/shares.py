@@ -59,8 +59,9 @@ def count_share(
         return np.concatenate(inside), np.concatenate(logs)
 
     # Where draws are dear, a short pilot comes first, and does for a region that is not rare.
-    for allowed in min(_MOST_EFFORT / 2, most / 32), most / 32:
-        inside, logs = run(np.clip(allowed / effort_each, 8 * FEWEST_INSIDE, _PILOT))
+    efforts = np.array([min(_MOST_EFFORT / 2, most / 32), most / 32])
+    for count in np.unique(np.clip(efforts / effort_each, 8 * FEWEST_INSIDE, _PILOT)):
+        inside, logs = run(count)
         if inside.sum() >= FEWEST_INSIDE or len(inside) * effort_each > most / 64:
             break
     needed = len(inside) * max((_share(inside, logs).stderr / stderr) ** 2, 1)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Literal, Primitive, Var, jaxprs_in_params, primitives
 from jaxtyping import Array, PyTree
 
 from jaxnc.runtime.devices import on_accelerator
@@ -26,6 +26,10 @@ _LONG_AXIS = 16
 # A product of matrices is written out only if it has so few terms for each entry of a factor.
 _MOST_TERMS = 8
 _OPENED = CALLS - {"custom_vmap_call"}
+# Other libraries' primitives may take a batch along the first axis alone, or sum over it.
+_STANDARD = frozenset(
+    x for module in (lax, primitives) for x in vars(module).values() if isinstance(x, Primitive)
+)
 _ENTRY_BY_ENTRY = (
     "add", "add_any", "sub", "mul", "div", "pow", "max", "min", "select_n", "clamp", "and", "or",
     "xor", "lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "exp", "log", "log1p", "square",
@@ -128,12 +132,29 @@ _RULES = dict.fromkeys(_ENTRY_BY_ENTRY, _entry_by_entry) | {
 }
 
 
+def _takes_lanes(step: JaxprEqn) -> bool:
+    """An effect needs what `vmap` knows of the whole function. Loops are best left to XLA."""
+    if step.primitive not in _STANDARD or step.effects or step.primitive.name in ("scan", "while"):
+        return False
+    return all(_takes_lanes(x) for inner in jaxprs_in_params(step.params) for x in inner.eqns)
+
+
+def _reading(point: Var, steps: list[JaxprEqn]) -> list[JaxprEqn]:
+    """The steps whose results depend on the point."""
+    varying = {point}
+    found = []
+    for step in steps:
+        if any(isinstance(x, Var) and x in varying for x in step.invars):
+            varying.update(step.outvars)
+            found.append(step)
+    return found
+
+
 def _gains_by_lanes(steps: list[JaxprEqn]) -> bool:
-    """Whether a large array has a short last axis. XLA has its own way with small loops."""
+    """Whether a large array has a short last axis."""
     arrays = [type_of(x) for step in steps for x in step.outvars]
     largest = max((x.size for x in arrays), default=0)
-    is_short = (math.prod(x.shape[-1:]) < _LONG_AXIS for x in arrays if 2 * x.size >= largest)
-    return any(is_short) and not any(x.primitive.name in ("scan", "while") for x in steps)
+    return any(math.prod(x.shape[-1:]) < _LONG_AXIS for x in arrays if 2 * x.size >= largest)
 
 
 def in_lanes(function: Callable[[Array], PyTree], points: Array) -> PyTree:
@@ -144,9 +165,11 @@ def in_lanes(function: Callable[[Array], PyTree], points: Array) -> PyTree:
     trace, shapes = jax.make_jaxpr(function, return_shape=True)(shape_of(points[0]))
     steps = list[JaxprEqn]()
     outputs = inlined(trace, trace.jaxpr.invars, steps, lambda x: x.primitive.name in _OPENED)
-    if not _gains_by_lanes(steps):
+    (point,) = trace.jaxpr.invars
+    varying = _reading(point, steps)
+    if not (all(map(_takes_lanes, varying)) and _gains_by_lanes(steps)):
         return jax.vmap(function)(points)
-    values = {trace.jaxpr.invars[0]: jnp.moveaxis(points, 0, -1)}
+    values = {point: jnp.moveaxis(points, 0, -1)}
     read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
     for step in steps:
         given = list(map(read, step.invars))

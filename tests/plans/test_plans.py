@@ -247,3 +247,11 @@ def test_a_climber_on_its_way_to_a_known_top_is_no_second_mode():
             return first_mixture(machine, ends, ends.centres[None], 1)[1]
 
     assert [num_modes(step) for step in (2.0, 0.0, -1.0)] == [1, 2, 2]
+
+
+def test_a_centred_hierarchy_gets_lattices_whatever_the_key():
+    family = FAMILIES["hierarchy"]()
+    with jax.enable_x64(False):
+        data = many(family.simulate, 24).reshape(6, 4, -1)
+        plans = [AUTO.plan(key(i), list(map(family.target, x))) for i, x in enumerate(data)]
+    assert sum("lattice" in str(x) for x in plans) >= 5
