@@ -15,10 +15,13 @@ def _families(options: argparse.Namespace) -> list:
     return [x for x in FAMILIES if any(word in x.__name__ for word in options.only.split(","))]
 
 
-def _first_call(fit: Fit, draws: dict | None = None) -> tuple[str, float]:
+def _first_call(
+    fit: Fit, draws: dict | None = None, target_stderr: float = 0.01
+) -> tuple[str, float]:
     jax.clear_caches()
+    method = jaxnc.Auto(target_stderr=target_stderr)
     estimate = lambda: jaxnc.evidence(
-        jax.random.key(1), jaxnc.Target.from_numpyro(fit.model), draws
+        jax.random.key(1), jaxnc.Target.from_numpyro(fit.model), draws, method=method
     )
     result, seconds = timed(estimate)
     flags = " ".join(flag.name for flag in result.status.flags if flag.name != "BUDGET_SPENT")
@@ -35,6 +38,13 @@ def against_nuts(options: argparse.Namespace) -> None:
         show(make.__name__, seconds, *_first_call(fit, draws), *_first_call(fit))
 
 
+def without_draws(options: argparse.Namespace) -> None:
+    """2,000 latents, with no NUTS run."""
+    show("family", "error", "s")
+    for make in _families(options):
+        show(make.__name__, *_first_call(make(2000)))
+
+
 def ten_times(options: argparse.Namespace) -> None:
     """20,000 latents, without draws. The memory is the most that the process has held so far."""
     show("family", "error", "s", "GB")
@@ -43,9 +53,9 @@ def ten_times(options: argparse.Namespace) -> None:
 
 
 def fifty_times(options: argparse.Namespace) -> None:
-    """100,000 logistic intercepts, without draws."""
+    """100,000 logistic intercepts, without draws, for an error of 0.05."""
     show("error", "s", "GB")
-    show(*_first_call(logistic_mixed(100_000)), peak_gigabytes())
+    show(*_first_call(logistic_mixed(100_000), target_stderr=0.05), peak_gigabytes())
 
 
 def coverage(options: argparse.Namespace) -> None:
@@ -62,4 +72,4 @@ def coverage(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [against_nuts, ten_times, fifty_times, coverage])
+    main(__doc__, [against_nuts, without_draws, ten_times, fifty_times, coverage])

@@ -66,9 +66,9 @@ def _score(key: jax.Array, likelihood: _Likelihood, count: int) -> list[float]:
 
 
 def accuracy(options: argparse.Namespace) -> None:
-    """Data sets from the prior, in float32."""
+    """Two batches for each model, of data sets from its prior, in float32."""
     show("model", "ok", "95% intervals cover", "ok and beyond 4 stderr", "retried alone", "s")
-    for index, (name, likelihood) in enumerate(LIKELIHOODS.items()):
+    for index, (name, likelihood) in enumerate(2 * list(LIKELIHOODS.items())):
         if options.only in name:
             show(name, *_score(jax.random.key(index), likelihood, options.replicates or 500))
 

@@ -9,10 +9,10 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxnc.auto.annealing.estimate import Request
 from jaxnc.auto.plan import Plan
-from jaxnc.auto.planner.call import plan_evidence
+from jaxnc.auto.planner.call import estimate_by_planner
 from jaxnc.auto.planner.production import Order
 from jaxnc.auto.planning import plan_from_pilots
-from jaxnc.auto.standard import follow_standard_plan
+from jaxnc.auto.standard import estimate_in_a_trace
 from jaxnc.core.budget import LEAST_FOR_DRAWS
 from jaxnc.core.chains import Chains, Weighted
 from jaxnc.core.density import Density
@@ -113,7 +113,7 @@ class Auto(SamplingMethod):
         model = self._evaluator(density.model, density.layout, key, chains)
         if model:
             draws = KnownDraws.of(chains)
-            return plan_evidence(key, model, draws, self._order(draws), with_sample)[:2]
+            return estimate_by_planner(key, model, draws, self._order(draws), with_sample)[:2]
         if self.max_seconds is not None and (self.max_evaluations or np.inf) >= LEAST_FOR_DRAWS:
             raise ValueError(
                 "max_seconds needs a clock, and there is none inside jit, vmap or replicate. Use "
@@ -122,4 +122,4 @@ class Auto(SamplingMethod):
         if chains is not None:
             refuse_ignored(self, ("sampler",), "when there are draws")
         request = Request(self.target_stderr, self.max_evaluations, self.audit or chains is None)
-        return follow_standard_plan(key, density, chains, request, self.sampler)
+        return estimate_in_a_trace(key, density, chains, request, self.sampler)

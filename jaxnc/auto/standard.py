@@ -61,7 +61,7 @@ def _by_tempering(
     return result, sample
 
 
-def follow_standard_plan(
+def estimate_in_a_trace(
     key: PRNGKeyArray,
     density: Density,
     chains: Chains | None,

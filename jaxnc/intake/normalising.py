@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from jaxnc.auto.planner.call import plan_evidence
+from jaxnc.auto.planner.call import estimate_by_planner
 from jaxnc.auto.planner.production import Order
 from jaxnc.core.conditions import unchecked
 from jaxnc.core.evaluator import Evaluator
@@ -32,7 +32,9 @@ def _integral(traced: TracedModel, layout: Layout) -> Evidence:
     with jax.core.eval_context(), np.errstate(all="ignore"):
         model = Evaluator(traced, layout)
         order = Order(_STDERR, limited=False, searches=True)
-        mass, sample, _ = plan_evidence(jax.random.key(0), model, None, order, bool(traced.native))
+        mass, sample, _ = estimate_by_planner(
+            jax.random.key(0), model, None, order, bool(traced.native)
+        )
         if sample is None:
             return mass
         # Stan rejects what underflows, which would pass for a cut.

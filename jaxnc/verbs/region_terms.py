@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxnc.auto.annealing.estimate import NAME as ANNEALING
 from jaxnc.auto.method import Auto
-from jaxnc.auto.planner.call import generator_from, host_key, plan_evidence
+from jaxnc.auto.planner.call import estimate_by_planner, generator_from, host_key
 from jaxnc.auto.planner.drawing import even_positions, weighted_draws
 from jaxnc.auto.planner.search import far_positions
 from jaxnc.core.evaluator import Evaluator
@@ -88,7 +88,7 @@ def sites_of(model: Model, source_free: Point, held: nulls.Held) -> Program:
 def _integral(model: Evaluator, method: Auto, rng: np.random.Generator, start: Rows) -> Evidence:
     order = method._order(None)._replace(reviews=False)
     # The planner takes its random numbers from any array of integers.
-    return plan_evidence(host_key(rng), model, start, order, False).result
+    return estimate_by_planner(host_key(rng), model, start, order, False).result
 
 
 def _within(

@@ -15,7 +15,7 @@ from jaxnc.auto.annealing.estimate import Request
 from jaxnc.auto.machines import OnHost
 from jaxnc.auto.method import Auto
 from jaxnc.auto.plan import Placeholder, Plan
-from jaxnc.auto.planner.call import Planned, generator_from, plan_evidence
+from jaxnc.auto.planner.call import Planned, estimate_by_planner, generator_from
 from jaxnc.auto.planner.drawing import fresh_sample, posterior_sample
 from jaxnc.auto.planner.pool import resample, shares_of
 from jaxnc.auto.second_engine import annealed_if_needed, can_anneal
@@ -233,7 +233,7 @@ def run_planner(
         order = method._order(draws)._replace(reviews=start is None, may_give_up=may_anneal)
         rounds = may_round(model.density, model.dtype)
         wants_sample = (with_sample or rounds) and not num_draws
-        planned = plan_evidence(source.key, model, draws or start, order, wants_sample)
+        planned = estimate_by_planner(source.key, model, draws or start, order, wants_sample)
         if may_anneal and (
             annealed := annealed_if_needed(source.key, method, model, draws, planned)
         ):

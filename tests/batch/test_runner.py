@@ -163,3 +163,10 @@ def test_each_member_misses_other_cells():
     kept = [row[mask] for row, mask in zip(y, seen, strict=True)]
     exact = [stats.multivariate_normal.logpdf(x, cov=np.eye(len(x)) + 4) for x in kept]
     assert_matches(results, np.array(exact), 0.08)
+
+
+def test_a_batch_is_compiled_again_only_for_far_more_members():
+    runner = Runner(key(0), lambda k, _: jax.random.normal(k), np.arange(4))
+    narrow = runner.batches(4)
+    assert runner.batches(16) is narrow
+    assert runner.batches(400).size > narrow.size

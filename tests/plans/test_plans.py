@@ -249,6 +249,7 @@ def test_a_climber_on_its_way_to_a_known_top_is_no_second_mode():
     assert [num_modes(step) for step in (2.0, 0.0, -1.0)] == [1, 2, 2]
 
 
+@pytest.mark.slow
 def test_a_centred_hierarchy_gets_lattices_whatever_the_key():
     family = FAMILIES["hierarchy"]()
     with jax.enable_x64(False):

@@ -325,3 +325,9 @@ def test_a_black_box_gets_a_plan_too():
         found = jaxnc.model_space(key(0), make_target, list("abcd"))
     assert run.called
     assert_matches(found.inclusion("b"), log_factor(masks, log_z, np.ones(16), 1), 0.012)
+
+
+def test_a_mesh_of_the_users_changes_nothing(space):
+    with jax.set_mesh(jax.make_mesh((1,), ("chains",))):
+        again = jaxnc.model_space(key(0), make, list("abcd"))
+    np.testing.assert_allclose(again.inclusion_probabilities, space.inclusion_probabilities)

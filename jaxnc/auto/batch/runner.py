@@ -1,4 +1,4 @@
-"""The ladder of a batch: a light plan for all, and more for the members that it does not suit."""
+"""Running a batch: a light plan for all, and more for the members that it does not suit."""
 
 import contextlib
 import dataclasses
@@ -24,15 +24,15 @@ from jaxnc.runtime.devices import on_accelerator
 
 
 @dataclasses.dataclass(frozen=True)
-class _Ladder:
-    """When members move up.
+class _Retries:
+    """When members are run again.
 
     Attributes:
         compiling: About the nanoseconds that a batch takes to compile, for each recipe.
         rough: A member whose error is so many times the wanted one is run again.
         disagreement: In standard errors, between a plan and the planner.
         most_doubted: If a larger share is doubted, the rest may have passed by luck alone.
-        fewest_for_a_rung: To plan again, and to anneal, each compiles for as long as the planner
+        fewest_for_a_batch: To plan again, and to anneal, each compiles for as long as the planner
             takes for so many members.
         most_in_vain: After so many members in a row that the planner cannot mend, it tries no more.
         most_growth: A batch serves up to so many times the members that it was compiled for.
@@ -44,12 +44,12 @@ class _Ladder:
     members_for_a_spot_check: int = 10
     disagreement: float = 5.0
     most_doubted: float = 0.25
-    fewest_for_a_rung: tuple[int, int] = 30, 120
+    fewest_for_a_batch: tuple[int, int] = 30, 120
     most_in_vain: int = 6
     most_growth: int = 4
 
 
-_LADDER = _Ladder()
+_RETRIES = _Retries()
 NUM_PILOTS = 4
 # No other method would change these.
 _OF_THE_MODEL = Flag.INVALID_INPUT | Flag.UNKNOWN_CONSTANT
@@ -67,7 +67,7 @@ def _write(table: PyTree, rows: np.ndarray | slice | int, new: PyTree) -> None:
 def _is_doubted(result: Estimate, call: Call, ignored: Flag = _OF_THE_MODEL) -> np.ndarray:
     """Whether another method might do better."""
     wanted = call.default.target_stderr
-    is_rough = result.status.has(Flag.BUDGET_SPENT) & (result.stderr > _LADDER.rough * wanted)
+    is_rough = result.status.has(Flag.BUDGET_SPENT) & (result.stderr > _RETRIES.rough * wanted)
     # A second try would go beyond a limit that was set on the first.
     may_retry = call.default.max_evaluations is None or isinstance(call.method, Plan)
     return np.asarray(~without(result.status, ignored).ok | is_rough) & may_retry
@@ -75,7 +75,7 @@ def _is_doubted(result: Estimate, call: Call, ignored: Flag = _OF_THE_MODEL) -> 
 
 def disagree(values: Rows, stderrs: Rows, others: Rows, their_stderrs: Rows) -> Rows:
     """Whether the planner's values show that those of a plan are wrong."""
-    return abs(values - others) > _LADDER.disagreement * np.hypot(stderrs, their_stderrs)
+    return abs(values - others) > _RETRIES.disagreement * np.hypot(stderrs, their_stderrs)
 
 
 class Runner:
@@ -153,7 +153,7 @@ class Runner:
 
     def batches(self, count: int) -> Batches:
         """The function with the present methods. It is compiled for about so many members."""
-        is_narrow = self._batch_size is None and count > _LADDER.most_growth * self._compiled_for
+        is_narrow = self._batch_size is None and count > _RETRIES.most_growth * self._compiled_for
         if self._batches is None or is_narrow:
             self._compiled_for = count
             fn = self._members.by(self.methods)
@@ -171,7 +171,7 @@ class Runner:
         if not self.methods or is_users or members.has_draws or on_accelerator():
             return False
         each = members.effort_of_replays + sum(x._effort_on_host for x in self.methods)
-        return count * each < _LADDER.compiling * sum(len(x._recipes) for x in self.methods)
+        return count * each < _RETRIES.compiling * sum(len(x._recipes) for x in self.methods)
 
     def _on_host(self, number: int, call: Call, _: bool) -> Estimate:
         try:
@@ -236,7 +236,7 @@ class Runner:
     def _unusual(self, result: Estimate) -> list[int]:
         """Trusted rows to check: the extremes of the value and of the error, and a typical one."""
         rows = np.flatnonzero(result.ok & np.isfinite(result.value))
-        count = min(_LADDER.num_spot_checks, len(rows) // _LADDER.members_for_a_spot_check)
+        count = min(_RETRIES.num_spot_checks, len(rows) // _RETRIES.members_for_a_spot_check)
         if not count:
             return []
         by_value = rows[np.argsort(result.value[rows])]
@@ -256,20 +256,20 @@ class Runner:
                     found.append(row)
         return found
 
-    def _climb(self, table: Record, indices: Rows) -> None:
-        """The rungs that run in batches."""
-        for rung, fewest in enumerate(_LADDER.fewest_for_a_rung):
+    def _retry_in_batches(self, table: Record, indices: Rows) -> None:
+        """First with a new plan, and then by annealing."""
+        for attempt, fewest in enumerate(_RETRIES.fewest_for_a_batch):
             if not self.has_recipes:
                 return
-            # A batch has no more digits on any rung.
+            # A batch has no more digits under any plan.
             doubted = self.doubted(table, _OF_THE_MODEL | Flag.ROUNDING)
             wrong = self._contradicted(table, indices)
             if not wrong and len(doubted) < fewest:
                 return
             spaced = doubted[:: max(1, len(doubted) // NUM_PILOTS)][:NUM_PILOTS]
             examples = [self._calls_at(table, indices, row) for row in [*wrong, *spaced]]
-            self.plan_again(examples, anneals=rung > 0)
-            is_unsuited = bool(wrong) or len(doubted) > _LADDER.most_doubted * len(indices)
+            self.plan_again(examples, anneals=attempt > 0)
+            is_unsuited = bool(wrong) or len(doubted) > _RETRIES.most_doubted * len(indices)
             rows = np.arange(len(indices)) if is_unsuited else doubted
             _write(table, rows, self._run(indices[rows]))
 
@@ -278,13 +278,13 @@ class Runner:
         table = self._run(indices)
         if not retry:
             return table
-        self._climb(table, indices)
+        self._retry_in_batches(table, indices)
         rows = self.doubted(table).tolist()
         num_in_vain = 0
         with progress_bar(len(rows), "retries") as advance:
             for row in rows:
                 num_in_vain = 0 if self.mend(table, row, indices[row]) else num_in_vain + 1
-                if num_in_vain == _LADDER.most_in_vain:
+                if num_in_vain == _RETRIES.most_in_vain:
                     break
                 advance(1)
         return table

@@ -37,7 +37,7 @@ def host_key(rng: np.random.Generator) -> AnyArray:
     return rng.integers(2**32, size=2, dtype=np.uint32)
 
 
-def plan_evidence(
+def estimate_by_planner(
     key: PRNGKeyArray, model: Evaluator, draws: KnownDraws | None, order: Order, with_sample: bool
 ) -> Planned:
     """One call of the planner."""

@@ -58,8 +58,8 @@ _LATTICE_SIZES = {
 }  # fmt: skip
 
 
-class _Rung(NamedTuple):
-    """A weight of recipe.
+class _Mixture(NamedTuple):
+    """The size of a recipe's mixture, and of its adaptation.
 
     Attributes:
         size: The draws of a round, beside those for each dimension.
@@ -77,15 +77,15 @@ class _Rung(NamedTuple):
 
     @property
     def suitable(self) -> float:
-        """The pilots' weight variance up to which no heavier rung is tried."""
+        """The pilots' weight variance up to which no heavier mixture is tried."""
         return 0.6 * self.ceiling
 
 
-_LADDER = (
-    _Rung(1, 0, 256, 0.02, 0.4),
-    _Rung(3, 4, 64, 0.1, 1.5),
-    _Rung(8, 8, 256, 0.3, 2.0),
-    _Rung(16, 14, 768, 0.7, 2.0),
+_MIXTURES = (
+    _Mixture(1, 0, 256, 0.02, 0.4),
+    _Mixture(3, 4, 64, 0.1, 1.5),
+    _Mixture(8, 8, 256, 0.3, 2.0),
+    _Mixture(16, 14, 768, 0.7, 2.0),
 )
 
 
@@ -229,36 +229,40 @@ def _rehearse(recipe: Recipe, pilots: Sequence[Pilot], rng: np.random.Generator)
     return variances
 
 
-def _on_rung(recipe: Recipe, rung: _Rung) -> Recipe:
+def _with_mixture(recipe: Recipe, mixture: _Mixture) -> Recipe:
     dim = recipe.design.dim
-    size = rung.size + _DRAWS_PER_DIM * dim * bool(rung.num_rounds)
-    design = RandomPairs(dim, rung.num_components, size // 2)
-    return dataclasses.replace(recipe, design=design, num_rounds=rung.num_rounds)
+    size = mixture.size + _DRAWS_PER_DIM * dim * bool(mixture.num_rounds)
+    design = RandomPairs(dim, mixture.num_components, size // 2)
+    return dataclasses.replace(recipe, design=design, num_rounds=mixture.num_rounds)
 
 
 def _usual_variance(
-    recipe: Recipe, rung: _Rung, pilots: Sequence[Pilot], rng: np.random.Generator, num_ignored: int
+    recipe: Recipe,
+    mixture: _Mixture,
+    pilots: Sequence[Pilot],
+    rng: np.random.Generator,
+    num_ignored: int,
 ) -> float:
     """That of the hardest pilot, once so many harder ones are ignored.
 
-    One heavy draw must not burden a batch with a heavier rung, so a rough rehearsal is repeated.
+    One heavy draw must not burden a batch with a heavier mixture, so a rough rehearsal is repeated.
     """
-    rehearse = functools.partial(_rehearse, _on_rung(recipe, rung), pilots, rng)
+    rehearse = functools.partial(_rehearse, _with_mixture(recipe, mixture), pilots, rng)
     rehearsals = [rehearse()]
     usual = lambda: np.sort(np.median(rehearsals, axis=0))[-1 - num_ignored]
-    if rung.suitable < usual() and np.isfinite(rehearsals).all():
+    if mixture.suitable < usual() and np.isfinite(rehearsals).all():
         rehearsals += [rehearse(), rehearse()]
     return usual() if np.isfinite(rehearsals).all() else np.inf
 
 
-def _sized(recipe: Recipe, rung: _Rung, weight_variance: float, stderr: float) -> Recipe:
-    needed = (1.5 * weight_variance + rung.margin) / stderr**2
-    count = max(needed, _LADDER[0].size * (1 + weight_variance))
-    recipe = _on_rung(recipe, rung)
-    is_one_block = not rung.num_rounds and count < 8 * rung.size
+def _sized(recipe: Recipe, mixture: _Mixture, weight_variance: float, stderr: float) -> Recipe:
+    needed = (1.5 * weight_variance + mixture.margin) / stderr**2
+    count = max(needed, _MIXTURES[0].size * (1 + weight_variance))
+    recipe = _with_mixture(recipe, mixture)
+    is_one_block = not mixture.num_rounds and count < 8 * mixture.size
     size = 32 * math.ceil(count / 32) if is_one_block else recipe.design.size
-    ceiling = max(rung.ceiling, 2.5 * weight_variance)
-    design = RandomPairs(recipe.design.dim, rung.num_components, size // 2, ceiling)
+    ceiling = max(mixture.ceiling, 2.5 * weight_variance)
+    design = RandomPairs(recipe.design.dim, mixture.num_components, size // 2, ceiling)
     return dataclasses.replace(recipe, design=design, num_blocks=math.ceil(count / size))
 
 
@@ -273,7 +277,7 @@ def _on_lattices(
         if variances.max() == np.inf:
             return None
         # A small lattice errs most for a few of its shifts, so it needs more of them to show that.
-        num_blocks = math.ceil(_LADDER[0].size / design.size)
+        num_blocks = math.ceil(_MIXTURES[0].size / design.size)
         variance = max(2 * np.median(variances), variances.max() / 2)
         is_resolved = variances.max() < design.num_nodes * WORST_VARIANCE_OF_A_SHIFT / 2
         if is_resolved and variance < num_blocks * design.size * stderr**2:
@@ -293,16 +297,16 @@ def _at_random(
     is_marginal = len(recipe.anchor) > 0
     tried = []
     # Whatever a pilot shows, a scale's density changes shape with the data, and modes merge.
-    for rung in _LADDER[2 if shape.several else int(is_marginal or not shape.concave) :]:
-        weight_variance = _usual_variance(recipe, rung, pilots, rng, num_ignored)
-        tried.append((weight_variance, rung))
-        num_axes = rung.num_components * recipe.design.dim
-        if weight_variance < rung.suitable or num_axes > _MOST_AXES:
+    for mixture in _MIXTURES[2 if shape.several else int(is_marginal or not shape.concave) :]:
+        weight_variance = _usual_variance(recipe, mixture, pilots, rng, num_ignored)
+        tried.append((weight_variance, mixture))
+        num_axes = mixture.num_components * recipe.design.dim
+        if weight_variance < mixture.suitable or num_axes > _MOST_AXES:
             break
-    weight_variance, rung = min(tried, key=lambda x: x[0] + x[1].margin)
+    weight_variance, mixture = min(tried, key=lambda x: x[0] + x[1].margin)
     is_harmless = is_marginal or shape.concave
     worst = _WORST_HARMLESS_WEIGHT_VARIANCE if is_harmless else _WORST_WEIGHT_VARIANCE
-    return None if weight_variance > worst else _sized(recipe, rung, weight_variance, stderr)
+    return None if weight_variance > worst else _sized(recipe, mixture, weight_variance, stderr)
 
 
 def _one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | None:
@@ -330,7 +334,7 @@ def _one_ellipse(pilots: Sequence[Pilot], rng: np.random.Generator) -> Recipe | 
     weight_variance = _rehearse(recipe, pilots, rng).max()
     if weight_variance > _WORST_WEIGHT_VARIANCE:
         return None
-    num_pairs = 32 * math.ceil(_LADDER[0].size * (1 + weight_variance) / 64)
+    num_pairs = 32 * math.ceil(_MIXTURES[0].size * (1 + weight_variance) / 64)
     design = RandomPairs(model.dim, 1, num_pairs, max(1.0, 3 * weight_variance))
     return dataclasses.replace(recipe, design=design)
 
