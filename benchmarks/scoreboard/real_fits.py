@@ -96,7 +96,7 @@ def draw_figure(records: Sequence[Record], path: Path) -> None:
             panel.scatter(*np.reshape(points, (-1, 2)).T, s=24, alpha=0.7, **style)
         panel.set_xscale("symlog", linthresh=0.1)
         panel.xaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "\N{MINUS SIGN}"))
-        panel.set(title=title, xlabel="Error of log Z")
+        panel.set(title=title, xlabel="Error of log Z (logarithmic beyond ±0.1)")
     panels[0].set_yticks(range(len(names)), [name.replace("_", " ") for name in names])
     panels[0].invert_yaxis()
     page.legend(handles=panel.collections, loc="outside lower right", ncols=3, frameon=False)

@@ -138,7 +138,10 @@ def test_a_sign_that_many_latents_share_is_counted_or_flagged():
     y = rng.normal(size=(110, 1)) + 0.5 * rng.normal(size=(110, 3))
     prior = {"loading": dist.Normal(), "factor": dist.Normal(jnp.zeros((110, 1)))}
     fit = lambda x: dist.Normal(x["loading"] * x["factor"], 0.5).log_prob(y).sum()
-    result = under_jit(Target.from_prior(prior, fit), method=Auto(target_stderr=0.05))
+    # If both copies are met, the default budget is content with 0.1, too rough to count them.
+    method = Auto(target_stderr=0.05, max_evaluations=40_000_000)
+    run = lambda k: jaxnc.evidence(k, Target.from_prior(prior, fit), method=method)
+    result = jax.jit(run, compiler_options={"xla_backend_optimization_level": 2})(key(0))
     grid = np.linspace(-3, 3, 601)
     logs = [stats.multivariate_normal(cov=x**2 + np.eye(3) / 4).logpdf(y).sum() for x in grid]
     exact = special.logsumexp(logs + stats.norm.logpdf(grid)) + np.log(0.01)

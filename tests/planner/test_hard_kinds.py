@@ -239,3 +239,11 @@ def test_a_search_that_the_limit_starves_does_not_pass_for_one_that_ran_dry():
     assert cases.describe("300036")["model"].count("3 clusters") == 2
     record = cases.score("300036", cases.prepare("300036"))
     assert record["verdict"] == "right" or "MISSED_MASS" in record["flags"]
+
+
+@pytest.mark.slow
+def test_unequal_labellings_beside_latents():
+    """Once the latents are integrated out, a search can afford few climbers for these 24 modes."""
+    cases = Generated(verdicts_only=True)
+    assert "4 clusters" in cases.describe("400145")["model"]
+    assert cases.score("400145", cases.prepare("400145"))["verdict"] == "right"

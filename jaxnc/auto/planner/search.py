@@ -66,7 +66,7 @@ class Search:
     """The modes of an integrand that are known.
 
     Attributes:
-        hints: Modes that an earlier search found, from which the next climb starts too.
+        whole: The search of the whole target, if this one's integrand is another.
         candidates: What was found since it was last asked for.
         thorough: Whether the searches since the last `reopen` had room for enough climbers.
         hurried: Whether a limit cut short the look for narrow modes that others warn of.
@@ -75,7 +75,7 @@ class Search:
 
     integrand: Integrand
     rng: np.random.Generator
-    hints: list[Rows] = dataclasses.field(default_factory=list)
+    whole: "Search | None" = None
     modes: list[Candidate] = dataclasses.field(default_factory=list)
     candidates: list[Candidate] = dataclasses.field(default_factory=list)
     afar: Rows = None
@@ -83,6 +83,7 @@ class Search:
     hurried: bool = False
     unresolved: bool = False
     _unsurveyed: list[Candidate] = dataclasses.field(default_factory=list)
+    _followed: set[int] = dataclasses.field(default_factory=set)
     _num_climbers: int = 0
     _num_probed: int = 0
 
@@ -111,7 +112,7 @@ class Search:
         scale = np.minimum((high - low) / 2, 10 * (1 + abs(np.median(starts, axis=0))))
         return climb(surface, starts, scale, known, _MOST_STEPS + starts.shape[1], self._left())
 
-    def _climb(self, starts: Rows, *, stop_at_modes: bool) -> Rows:
+    def _climb(self, starts: Rows, *, stop_at_modes: bool, least_room: int = 0) -> Rows:
         """Add the new modes above these starts, and return where each climber ended."""
         f = self.integrand
         surface = self.integrand.surface
@@ -126,7 +127,7 @@ class Search:
         if not np.any(new):
             return ends
         room = min(_ENTRIES // f.dim**2, self._points() // cost_of_a_shaping(surface, f.dim) // 2)
-        table = Modes.empty(int(np.clip(room, 2, new.sum() + 2)), starts[0])
+        table = Modes.empty(int(np.clip(max(room, least_room), 2, new.sum() + 2)), starts[0])
         tops = ends[new], team.heights[new], team.axes[new]
         table = add_modes(surface, *tops, table, NEGLIGIBLE, self._left())[0]
         for centre, axes, _, log_mass in list(zip(*table[:4], strict=True))[: table.num_found]:
@@ -142,11 +143,14 @@ class Search:
         count = min(most, 64 + 2**15 // f.model.dim)
         return far_positions(f.model, centre, count, self.rng)[:, f.coordinates]
 
+    def _heavy_modes(self) -> list[Candidate]:
+        heaviest = max((x.log_mass for x in self.modes), default=0)
+        return [x for x in self.modes if x.log_mass > heaviest - NEGLIGIBLE / 3]
+
     def in_the_outskirts(self) -> None:
         """Climb from where the density falls less than the known modes foretell, if any are new."""
         f = self.integrand
-        heaviest = max((x.log_mass for x in self.modes), default=0)
-        modes = [x for x in self.modes if x.log_mass > heaviest - NEGLIGIBLE / 3]
+        modes = self._heavy_modes()
         if len(modes) <= self._num_probed or len(modes) * f.dim**2 > _ENTRIES:
             return
         known = len(self.modes)
@@ -175,15 +179,35 @@ class Search:
         if is_news and outskirts.are_unequal(_table(self.modes)):
             self.in_the_outskirts()
 
-    def _follow_hints(self, most: int) -> None:
-        """A mode of the whole may be a funnel's tip, which is far down in the globals' density."""
-        hints = self.hints
-        if hints:
-            self.hints, heights = [], self.integrand.heights(points := np.array(hints))
-            lowest = max((x.height for x in self.modes), default=-np.inf) - NEGLIGIBLE / 3
-            order = self._best(Found([], points, np.where(heights > lowest, heights, -np.inf)))
-            if len(order):
-                self._climb(points[order[:most]], stop_at_modes=True)
+    def _follow_the_whole(self) -> None:
+        """Climb from its modes. One may be a funnel's tip, which is far down in the globals."""
+        f = self.integrand
+        modes = self.whole.modes if self.whole else []
+        waiting = np.array([i for i in range(len(modes)) if i not in self._followed])
+        if not len(waiting):
+            return
+        points = f.project(np.array([modes[i].ellipse.centre for i in waiting]))
+        heights = f.heights(points)
+        lowest = max((x.height for x in self.modes), default=-np.inf) - NEGLIGIBLE / 3
+        order = self._best(Found([], points, np.where(heights > lowest, heights, -np.inf)))
+        chosen, later = np.split(order, [_MOST_HINTS])
+        if len(chosen):
+            self._climb(points[chosen], stop_at_modes=True, least_room=len(chosen))
+        self._followed.update(np.delete(waiting, later))
+
+    def _search_the_whole(self) -> None:
+        """Several modes may mean many. With its gradient, the whole can afford their climbers."""
+        whole = self.whole
+        if not (whole and whole.modes and whole.integrand.smooth) or self.integrand.smooth:
+            return
+        num_known = 1
+        for _ in range(_MOST_SURVEYS):
+            if len(self._heavy_modes()) <= num_known:
+                return
+            num_known = len(self._heavy_modes())
+            whole.from_afar(whole.heaviest_centres()[:1])
+            whole.around_new_modes()
+            self._follow_the_whole()
 
     def from_afar(self, inside: Rows, size: float = 1.0) -> None:
         """Climb from the points `inside`, and from the highest of many far ones and from others."""
@@ -205,7 +229,8 @@ class Search:
             inside = inside[: 1 + team // 4]
             first = len(starts) if f.smooth else 1
             self._climb(np.vstack([inside, starts[:first]]), stop_at_modes=False)
-            self._follow_hints(team)
+            self._follow_the_whole()
+            self._search_the_whole()
             if len(starts) > first:
                 self._climb(starts[first:], stop_at_modes=True)
             self._num_climbers += team
@@ -322,8 +347,7 @@ class Search:
         """The search for another integrand of the same model. This one's must be the whole."""
         if f is self.integrand:
             return self
-        hints = list(f.project(self.heaviest_centres())) if self.modes else []
-        return Search(f, self.rng, hints, unresolved=self.unresolved)
+        return Search(f, self.rng, self, unresolved=self.unresolved)
 
     def heaviest_centres(self) -> Rows:
         """Those of the modes that look heaviest, in that order."""
