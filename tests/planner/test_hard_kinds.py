@@ -12,6 +12,7 @@ from support import assert_calibrated, assert_matches, key
 
 import jaxnc
 from benchmarks import simulators
+from benchmarks.scoreboard.cases import generate
 from benchmarks.scoreboard.trial import Generated
 from jaxnc import Auto, Flag, Target
 from jaxnc.core.evaluator import Evaluator
@@ -247,3 +248,15 @@ def test_unequal_labellings_beside_latents():
     cases = Generated(verdicts_only=True)
     assert "4 clusters" in cases.describe("400145")["model"]
     assert cases.score("400145", cases.prepare("400145"))["verdict"] == "right"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxnc.ReliabilityWarning")
+def test_latents_that_are_gaussian_everywhere_but_at_a_narrow_peak():
+    """From most of the draws, the peak shows in no derivative that the planner takes."""
+    part = generate(500116, False).part
+    assert part.description.startswith("peak_on_a_hill: 2-d")
+    draws = Generated(verdicts_only=True).prepare("500116")["fit"]["draws"]
+    for seed in range(30):
+        result = jaxnc.evidence(key(seed), Target.from_numpyro(part.model), draws)
+        assert_matches(result, part.log_z(), 0.02)

@@ -176,7 +176,7 @@ class Planner:
         f.heights(around.centre[None])
         latents.freeze(around.colour(self.rng.standard_normal((32, f.dim))))
         if self._search.modes:
-            latents.explain(self._search.heaviest_centres())
+            latents.explain(self._search.heaviest_centres(), self._others)
         if self.order.searches:
             count = whole.affordable(_PROBING_EFFORT, 16, _MOST_PROBES, 0.05) + 2
             latents.probe(around.centre, far_positions(self.model, self._seeds[0], count, self.rng))
