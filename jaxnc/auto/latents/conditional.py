@@ -139,7 +139,7 @@ class Conditional(abc.ABC):
     def probe(self, globals_: Rows, afar: Rows) -> None:  # noqa: B027
         """As `check`, by one evaluation on the way to each of many positions `afar`."""
 
-    def explain(self, positions: Rows, elsewhere: Rows) -> None:  # noqa: B027
+    def explain(self, positions: Rows) -> None:  # noqa: B027
         """As `check`, for modes of the whole target, each at its own globals."""
 
     @abc.abstractmethod

@@ -192,7 +192,7 @@ class Groups(Conditional):
     def check(self, globals_: Rows, elsewhere: Rows) -> None:
         self.probe(globals_, np.vstack([elsewhere, elsewhere]))
 
-    def explain(self, positions: Rows, elsewhere: Rows) -> None:
+    def explain(self, positions: Rows) -> None:
         self._test_towards(self.fit(positions[:, self.globals_]), positions, 1.0)
 
     def _finer(self) -> Iterator[Quadrature]:

@@ -201,11 +201,8 @@ class Laplace(Conditional):
             reason = "The density of the latents changes its shape far from their mode."
             raise Unsuitable(reason, self.latents.join(self.machine, here, mode + offsets)[worst])
 
-    def explain(self, positions: Rows, elsewhere: Rows) -> None:
-        """At its own globals, no position may be higher than the mode that a fit finds.
-
-        The fit may find a narrow mode and lose the one around it, so a probe starts there too.
-        """
+    def explain(self, positions: Rows) -> None:
+        """At its own globals, no position may be higher than the mode that a fit finds."""
         fits = list(self._in_batches(self.fit, positions[:, self.globals_], priced=False))
         modes = np.vstack([self.latents.join(self.machine, x.globals_, x.modes) for x in fits])
         tops = self.model.values(modes)
@@ -213,8 +210,6 @@ class Laplace(Conditional):
         sound = np.concatenate([x.converged for x in fits]) & np.isfinite(volumes)
         if np.any(sound & (self.model.values(positions) - tops > 1 + 1e-4 * abs(tops))):
             raise Unsuitable("The latents have a second mode.")
-        for position in positions:
-            self.probe(position[self.globals_], elsewhere)
 
     def _follow_modes(self, centre: Rows, offsets: Rows) -> None:
         """Start later fits on the trend of earlier ones, if that loses none and saves evaluations.

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxnc.auto.latents.conditional import Unsuitable
 from jaxnc.auto.latents.split import MANY_LATENTS, conditionals
+from jaxnc.auto.planner.candidates import NEGLIGIBLE
 from jaxnc.auto.planner.components import Ellipse
 from jaxnc.auto.planner.estimate import Estimate
 from jaxnc.auto.planner.folding import Folding, plan_folding
@@ -173,10 +174,15 @@ class Planner:
         """
         latents = f.conditional
         whole = self._search.integrand
-        f.heights(around.centre[None])
+        log_mass = f.heights(around.centre[None])[0] + around.log_volume
         latents.freeze(around.colour(self.rng.standard_normal((32, f.dim))))
         if self._search.modes:
-            latents.explain(self._search.heaviest_centres(), self._others)
+            latents.explain(self._search.heaviest_centres())
+        # A fit that fails at a mode explains nothing. That is excused only where there is no mass,
+        # as at the tip of a funnel.
+        for mode in self._search.modes:
+            if mode.log_mass > log_mass - NEGLIGIBLE / 3:
+                latents.probe(mode.ellipse.centre[f.coordinates], self._others)
         if self.order.searches:
             count = whole.affordable(_PROBING_EFFORT, 16, _MOST_PROBES, 0.05) + 2
             latents.probe(around.centre, far_positions(self.model, self._seeds[0], count, self.rng))
