@@ -250,7 +250,7 @@ def test_a_climber_on_its_way_to_a_known_top_is_no_second_mode():
 
 
 @pytest.mark.slow
-def test_a_centred_hierarchy_gets_lattices_whatever_the_key():
+def test_a_centred_hierarchy_gets_lattices_with_nearly_every_key():
     family = FAMILIES["hierarchy"]()
     with jax.enable_x64(False):
         data = many(family.simulate, 24).reshape(6, 4, -1)
